@@ -15,10 +15,10 @@ import numpy as np
 import pyscipopt
 
 import globopt_jax as go
-from globopt_jax.core.pose import pose
-from globopt_jax.interval import operations as ops
-from globopt_jax.interval.graph import Graph, ancestors
-from globopt_jax.interval.interpreter import trace
+from globopt_jax._model.validation import pose
+from globopt_jax.interval._programs import operations as ops
+from globopt_jax.interval._programs.graph import Graph, ancestors
+from globopt_jax.interval._rules.interpreter import trace
 
 from .harness import duration, measure, table
 

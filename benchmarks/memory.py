@@ -10,10 +10,10 @@ import numpy as np
 import optax
 
 import globopt_jax as go
-from globopt_jax._minimize import check_key, make_job
-from globopt_jax.core.memory import size_of
-from globopt_jax.core.run import Run
-from globopt_jax.core.solver import Solver
+from globopt_jax._api.minimize import check_key, make_job
+from globopt_jax._backend.memory import size_of
+from globopt_jax._engine.run import Run
+from globopt_jax._engine.solver import Solver
 
 from .harness import table
 from .scale import T, decays, fit, in_new_process

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import globopt_jax as go
-from globopt_jax.core import lanes
+from globopt_jax._engine import lanes
 
 from .harness import duration, measure, table
 

@@ -1,22 +1,23 @@
 """Global optimization in JAX, for thousands of problems at once."""
 
 from . import evaluation, interval, plot, problems
-from ._ask_tell import Search
-from ._batch import minimize_batch
-from ._covariance import covariance
-from ._minimize import minimize
-from ._pareto import Front, is_efficient, pareto, proves_infeasible
-from ._storage.saving import load, save
-from ._sweep import Choice, Integer, LogUniform, Study, Trial, Uniform, sweep
-from .core.blackbox import blackbox
-from .core.problem import LeastSquares, Problem
-from .core.result import History, Minima, Multipliers, Result
-from .core.status import Status
-from .numerics.sobol import sobol
-from .solvers.certified import IntervalSearch
-from .solvers.constrained import FDIPA, SQP
-from .solvers.cutting import Ellipsoid, IntegerEllipsoid, Kelley
-from .solvers.local import (
+from ._api.batch import minimize_batch
+from ._api.covariance import covariance
+from ._api.minimize import minimize
+from ._api.pareto import Front, is_efficient, pareto, proves_infeasible
+from ._api.search import Search
+from ._api.sweep import Choice, Integer, LogUniform, Study, Trial, Uniform, sweep
+from ._backend.sobol import sobol
+from ._engine.storage.saving import load, save
+from ._model.blackbox import blackbox
+from ._model.problem import LeastSquares, Problem
+from ._model.result import History, Minima, Multipliers, Result
+from ._model.status import Status
+from ._solvers.certified import IntervalSearch
+from ._solvers.constrained import FDIPA, SQP
+from ._solvers.cutting import Ellipsoid, IntegerEllipsoid, Kelley
+from ._solvers.default.basin_search import BasinSearch
+from ._solvers.local import (
     BFGS,
     DFP,
     LBFGS,
@@ -35,9 +36,9 @@ from .solvers.local import (
     SteepestDescent,
     max_composition,
 )
-from .solvers.multistart import BasinSearch, Multistart, Topographical
-from .solvers.partition import Direct, Shubert
-from .solvers.population import (
+from ._solvers.multistart import Multistart, Topographical
+from ._solvers.partition import Direct, Shubert
+from ._solvers.population import (
     CMAES,
     BinaryGA,
     DifferentialEvolution,

@@ -20,9 +20,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ._minimize import check_key, minimize
-from .core.problem import Problem
-from .core.solver import Solver
+from ._api.minimize import check_key, minimize
+from ._engine.solver import Solver
+from ._model.problem import Problem
 
 __all__ = ["Assessment", "Profile", "assess", "grid", "performance_profile"]
 

@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from globopt_jax.core import lanes
+from globopt_jax._engine import lanes
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import globopt_jax as go
-from globopt_jax.core.pose import pose
+from globopt_jax._model.validation import pose
 
 
 @pytest.mark.parametrize(("differences", "accuracy"), [("central", 1e-6), ("forward", 1e-3)])

@@ -9,7 +9,7 @@ import pytest
 from solvers import ENTRIES
 
 import globopt_jax as go
-from globopt_jax.core.solver import Solver
+from globopt_jax._engine.solver import Solver
 
 SHIFTS = np.array([[0.3, -0.6], [0.9, 0.1], [np.nan, 0.0], [-0.4, 1.7], [5.0, 0.2]])
 LOWER, UPPER = np.array([-1.0, -2.0]), np.array([2.0, 3.0])

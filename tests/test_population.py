@@ -8,9 +8,9 @@ from scipy import stats
 
 import globopt_jax as go
 from benchmarks import landscapes, takahashi
-from globopt_jax.core.pose import pose
-from globopt_jax.numerics import random
-from globopt_jax.solvers.population import cube, scores
+from globopt_jax._backend import random
+from globopt_jax._model.validation import pose
+from globopt_jax._solvers.population import cube, scores
 
 slow = pytest.mark.slow
 SEED = random.seed_from(np.array([1, 2], np.uint32))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from globopt_jax.numerics.elimination import solve_saddle, whitener
-from globopt_jax.numerics.quadratic import solve_quadratic
+from globopt_jax._backend.elimination import solve_saddle, whitener
+from globopt_jax._backend.quadratic import solve_quadratic
 
 
 def definite(rng, *shape):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from globopt_jax.numerics.simplex import solve_lp
+from globopt_jax._backend.simplex import solve_lp
 
 COUNT, M, N = 120, 9, 4
 solve = jax.jit(jax.vmap(solve_lp))

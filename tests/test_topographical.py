@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import globopt_jax as go
-from globopt_jax.numerics.pool import Pool
-from globopt_jax.solvers.multistart.topograph import Sample, neighbours_by_formula, prominence
+from globopt_jax._backend.pool import Pool
+from globopt_jax._solvers.multistart.topograph import Sample, neighbours_by_formula, prominence
 
 EXAMPLE = go.problems.get("rego_example")
 # Samples, those kept, starts, and the published count of evaluations.

@@ -7,10 +7,9 @@
 0.0 3.0
 """
 
-from .arithmetic import Interval, extended_divide, widen
-from .convex import Underestimator, underestimator
-from .enclosure import Enclosure, enclose, enclose_gradient, enclose_hessian
-from .narrowing import (
+from ._arithmetic.arithmetic import Interval, extended_divide, widen
+from ._contractors.convex import Underestimator, underestimator
+from ._contractors.narrowing import (
     Contraction,
     box_consistency,
     gauss_seidel,
@@ -19,9 +18,10 @@ from .narrowing import (
     newton,
     solve_inequality,
 )
-from .scalar_rules import register
-from .terms import UnsupportedPrimitiveError
-from .zeros import Roots, roots
+from ._contractors.zeros import Roots, roots
+from ._rules.enclosure import Enclosure, enclose, enclose_gradient, enclose_hessian
+from ._rules.scalar_rules import register
+from ._rules.terms import UnsupportedPrimitiveError
 
 __all__ = [
     "Contraction",

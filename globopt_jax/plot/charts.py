@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._pareto import Front
-from .._sweep import Choice, LogUniform, Study
-from ..core.result import Result
-from ..core.status import Status
+from .._api.pareto import Front
+from .._api.sweep import Choice, LogUniform, Study
+from .._model.result import Result
+from .._model.status import Status
 from ..evaluation import Profile
 from .canvas import BLUE, GREY, ORANGE, Axes, axis, literal, mark_best
 

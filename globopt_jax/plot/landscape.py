@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.layout import is_traced
-from ..core.pose import pose
-from ..core.problem import Problem
-from ..core.task import Task
+from .._model.layout import is_traced
+from .._model.problem import Problem
+from .._model.task import Task
+from .._model.validation import pose
 from .canvas import GREY, Axes, axis, literal
 
 _GRID = 160

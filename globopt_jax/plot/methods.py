@@ -9,18 +9,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._ask_tell import Search
-from .._minimize import minimize
-from ..core.problem import Problem
-from ..core.solver import Solver
-from ..core.task import Task
-from ..interval.frontier import Boxes
-from ..solvers.certified import IntervalSearch
-from ..solvers.cutting import Ellipsoid
-from ..solvers.multistart.topograph import prominence
-from ..solvers.multistart.topographical import Topographical
-from ..solvers.partition import Direct
-from ..solvers.population import DifferentialEvolution
+from .._api.minimize import minimize
+from .._api.search import Search
+from .._engine.solver import Solver
+from .._model.problem import Problem
+from .._model.task import Task
+from .._solvers.certified import IntervalSearch
+from .._solvers.cutting import Ellipsoid
+from .._solvers.multistart.topograph import prominence
+from .._solvers.multistart.topographical import Topographical
+from .._solvers.partition import Direct
+from .._solvers.population import DifferentialEvolution
+from ..interval._contractors.frontier import Boxes
 from .canvas import BLUE, ORANGE, Axes, mark_best
 from .landscape import draw_contours, evaluate_rows, plane
 

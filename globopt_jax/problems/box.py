@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy import pi
 
-from ..core.problem import Problem
+from .._model.problem import Problem
 from .case import Case
 
 _HARTMAN_WEIGHTS = np.array([1, 1.2, 3, 3.2])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.problem import Problem
+from .._model.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

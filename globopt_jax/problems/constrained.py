@@ -14,7 +14,7 @@ from jax import Array
 from jax.numpy import cos, exp, sin, sqrt
 from numpy import pi
 
-from ..core.problem import Problem
+from .._model.problem import Problem
 from .case import Case
 
 Parts = tuple[Any, list[Any], list[Any]]

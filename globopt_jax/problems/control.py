@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.problem import Problem
+from .._model.problem import Problem
 
 Plant = dict[str, np.ndarray]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.numpy import exp, log
 
-from ..core.problem import Problem
+from .._model.problem import Problem
 from .case import Case
 from .mixed_integer import synthesis_1, synthesis_1_rows, synthesis_2, synthesis_2_rows
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.problem import Problem
+from .._model.problem import Problem
 
 Data = dict[str, Any]
 

@@ -16,7 +16,7 @@ from jax import Array
 from jax.numpy import exp, log, sqrt
 from numpy import pi
 
-from ..core.problem import Problem
+from .._model.problem import Problem
 from .case import Case
 
 

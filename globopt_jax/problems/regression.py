@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.numpy import cos, exp, pi, sin
 
-from ..core.problem import LeastSquares
+from .._model.problem import LeastSquares
 from .case import Case
 
 Model = Callable[[Array, Array], Array]

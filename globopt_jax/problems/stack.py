@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.problem import LeastSquares, Problem
+from .._model.problem import LeastSquares, Problem
 from .case import Case
 
 

@@ -10,7 +10,7 @@ import jax
 import jaxlib._jax
 
 import globopt_jax as go
-from globopt_jax import _watch
+from globopt_jax._engine import watch as _watch
 
 from .common import VALLEY, shifts
 

@@ -1,7 +1,7 @@
 import pytest
 
-from globopt_jax import _watch
-from globopt_jax._batch import plan, workers
+from globopt_jax._api.batch import plan, workers
+from globopt_jax._engine import watch as _watch
 
 
 @pytest.fixture

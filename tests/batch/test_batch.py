@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import globopt_jax as go
 from globopt_jax import Status
-from globopt_jax._batch import plan
+from globopt_jax._api.batch import plan
 
 from .common import VALLEY, WAVY, WAVY_MINIMUM, assert_identical, rows, shifts, solve, valley
 

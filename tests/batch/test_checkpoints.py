@@ -11,8 +11,8 @@ import pytest
 
 import globopt_jax as go
 from globopt_jax import Status
-from globopt_jax._batch import checkpoint
-from globopt_jax._storage import archive
+from globopt_jax._api.batch import checkpoint
+from globopt_jax._engine.storage import archive
 
 from .common import VALLEY, assert_identical, shifts, solve, valley
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
-from globopt_jax._storage import archive
+from globopt_jax._engine.storage import archive
 
 from .common import WAVY, assert_identical, shifts, solve
 

@@ -8,9 +8,9 @@ import pytest
 from solvers import ENTRIES
 from test_contract import SHIFTS, problem_for
 
-from globopt_jax._long import first_state
-from globopt_jax._minimize import check_key, make_job
-from globopt_jax._storage.states import outline
+from globopt_jax._api.minimize import check_key, make_job
+from globopt_jax._api.watched import first_state
+from globopt_jax._engine.storage.states import outline
 
 RELEASED = Path(__file__).parent / "samples" / "states-1.json"
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from globopt_jax.solvers.cutting.columns import highest
-from globopt_jax.solvers.cutting.lattice_cuts import chvatal_gomory, intersection_cut
-from globopt_jax.solvers.cutting.region import Region, Shape
+from globopt_jax._solvers.cutting.columns import highest
+from globopt_jax._solvers.cutting.lattice_cuts import chvatal_gomory, intersection_cut
+from globopt_jax._solvers.cutting.region import Region, Shape
 
 N = 5
 BALL = Region(np.zeros(N), np.eye(N), np.float64(N))

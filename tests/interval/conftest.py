@@ -1,7 +1,8 @@
 import jax.numpy as jnp
 import pytest
 
-from globopt_jax.interval import program, rounding
+from globopt_jax.interval._arithmetic import rounding
+from globopt_jax.interval._programs import program
 
 
 @pytest.fixture

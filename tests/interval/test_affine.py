@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from globopt_jax.interval import Interval
-from globopt_jax.interval.affine import Linearization
-from globopt_jax.interval.graph import Graph
-from globopt_jax.interval.interpreter import trace
-from globopt_jax.interval.program import Routine, assemble
+from globopt_jax.interval._programs.affine import Linearization
+from globopt_jax.interval._programs.graph import Graph
+from globopt_jax.interval._programs.program import Routine, assemble
+from globopt_jax.interval._rules.interpreter import trace
 
 from .test_soundness import EACH_FUNCTION, narrow_boxes, tame_expressions
 from .truth import IN_JAX, OutOfReach, Undefined, exact_value, holds, mp, value_of

@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 from globopt_jax import interval
-from globopt_jax.interval import Interval, extended_divide, rounding, solve_inequality
-from globopt_jax.interval.arithmetic import rough_multiply_add, solve_product
+from globopt_jax.interval import Interval, extended_divide, solve_inequality
+from globopt_jax.interval._arithmetic import rounding
+from globopt_jax.interval._arithmetic.arithmetic import rough_multiply_add, solve_product
 
 from .truth import TINY, awkward_boxes, awkward_floats
 

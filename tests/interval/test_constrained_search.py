@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
+from globopt_jax._solvers.certified import duality
 from globopt_jax.interval import Interval
-from globopt_jax.solvers.certified import duality
 
 from .test_search import encloses
 

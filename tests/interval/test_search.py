@@ -9,8 +9,8 @@ import pytest
 from jax.scipy.special import xlogy
 
 import globopt_jax as go
-from globopt_jax.interval import rounding
-from globopt_jax.solvers.certified import pruning
+from globopt_jax._solvers.certified import pruning
+from globopt_jax.interval._arithmetic import rounding
 
 
 def encloses(minima, point, slack=0.0):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
-from globopt_jax._sweep import store
+from globopt_jax._api.sweep import store
 
 from . import worker
 from .test_study import drive, settings

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
-from globopt_jax._sweep.space import Space, label
+from globopt_jax._api.sweep.space import Space, label
 
 
 @pytest.mark.parametrize(

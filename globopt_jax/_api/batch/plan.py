@@ -1,0 +1,187 @@
+"""Choose the devices of a batch, and how many instances each works on at once."""
+
+import dataclasses
+import numbers
+import os
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..._backend.memory import default_device, device_memory, require_memory, size_of
+from ..._engine import lanes
+from ..._engine.job import State
+from ..._model.result import Result
+from .chunk import DEVICES, Chunk, solve_chunks, state_and_result
+from .inputs import Batch, Template
+
+# A core's chunk: enough instances to hide the cost of a call, and little enough to copy quickly.
+_SERIAL_SLOTS = 4096
+_SERIAL_BYTES = 4 * 2**20
+# One interpreter can feed about this many cores. For more, chunks and stretches grow.
+_CORES_FED = 8
+_MAX_LANES = 2**14
+_SLOTS_PER_LANE = 8
+# The share of a device's memory that a batch takes unless it is told otherwise.
+_MEMORY_SHARE = 0.5
+
+
+def choose_devices(devices: Any) -> list[Any]:
+    """Return the devices that the user named, or else all of the default kind on every host."""
+    if devices is None:
+        if jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+            return [default_device()]
+        # Threads reach every core from one CPU device, and need not wait for each other.
+        first = {device.process_index: device for device in reversed(jax.devices())}
+        return list(first.values()) if default_device().platform == "cpu" else jax.devices()
+    chosen = [devices] if isinstance(devices, jax.Device) else devices
+    chosen = chosen.devices if isinstance(chosen, Mesh) else chosen
+    chosen = list(chosen.flat) if isinstance(chosen, np.ndarray) else chosen
+    if not (
+        isinstance(chosen, Sequence)
+        and all(isinstance(device, jax.Device) for device in chosen)
+        and len({device.platform for device in chosen}) == 1
+        and len(set(chosen)) == len(chosen)
+    ):
+        raise ValueError(
+            "devices must be a list of distinct devices of one kind, such as jax.devices(), "
+            f"not {devices!r}."
+        )
+    return list(chosen)
+
+
+def check_batch_size(batch_size: Any) -> None:
+    whole = isinstance(batch_size, numbers.Integral) and not isinstance(batch_size, bool)
+    if batch_size is not None and not (whole and batch_size >= 1):
+        raise ValueError(f"batch_size must be a positive integer, or None, not {batch_size!r}.")
+
+
+def count_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@dataclasses.dataclass
+class Code:
+    """A compiled stretch, the bytes that it needs on each device, and how fast it last ran."""
+
+    run: Any
+    bytes_needed: int
+    work_per_second: float = 0.0
+
+
+class _Compiled:
+    """What is known of one kind of instance: its shapes, and its code for each size of chunk."""
+
+    def __init__(self, state: State, result: Result) -> None:
+        self.state, self.result = state, result
+        self.code: dict[tuple[Mesh, int, int], Code] = {}
+
+
+# Keyed on JAX's own cached trace, which tells apart all that would change the code.
+_known: weakref.WeakKeyDictionary[Any, _Compiled] = weakref.WeakKeyDictionary()
+
+
+def _look_up(batch: Batch, serial: bool) -> _Compiled:
+    traced = state_and_result.trace(batch.template, batch.row, serial)
+    if traced.jaxpr not in _known:
+        _known[traced.jaxpr] = _Compiled(*traced.out_info)
+    return _known[traced.jaxpr]
+
+
+class Plan:
+    """The sizes of a batch's work on this host. `state` and `result` are one instance's shapes.
+
+    Each of the `workers` is a thread that drives all the devices of the mesh, with `width` lanes
+    and a chunk of `slots` instances on each.
+    """
+
+    def __init__(
+        self, batch: Batch, devices: list[Any], named: bool, batch_size: int | None
+    ) -> None:
+        with jax.default_device(devices[0]):
+            self.serial = lanes.runs_serially()
+        self.batch, self.mesh = batch, Mesh(np.array(devices), (DEVICES,))
+        self._compiled = _look_up(batch, self.serial)
+        self.state, self.result = self._compiled.state, self._compiled.result
+        self._adjustable = batch_size is None
+
+        # Sizes are rounded up, so that most new batches compile nothing.
+        enough = 1 << (max(batch.size - 1, 0) // len(devices)).bit_length()
+        slot_bytes = size_of((batch.row, self.result))
+        self.scale = -(-count_cores() // _CORES_FED) if self.serial else 1
+        if self.serial:
+            slots = self.scale * min(_SERIAL_SLOTS, max(_SERIAL_BYTES // slot_bytes, 1))
+            self.width, self.slots = 1, 1 + min(batch_size or slots, max(enough, slots))
+            sharers = len(jax.local_devices(backend="cpu")) if named else 1
+            # One more thread fills the time that the others spend waiting for the disk.
+            workers = -(-count_cores() // sharers) + batch.on_disk
+        else:
+            self._widen(min(batch_size or _MAX_LANES, enough))
+            workers = 2  # While one's chunk is in transit, the other's is being solved.
+        if batch.example.task.calls_host:
+            workers = 1  # A black box need not be safe to call from two threads.
+        self.workers = max(min(workers, -(-batch.size // self.lanes)), 1)
+        while self._shrink(self.width * size_of(self.state) + self.slots * slot_bytes):
+            pass
+
+    @property
+    def lanes(self) -> int:
+        """The lanes of one worker, on all its devices."""
+        return self.width * self.mesh.size
+
+    def compile(self) -> tuple[Code, Template]:
+        """Return the code, and the template on its devices. The plan shrinks until they fit."""
+        template = jax.device_put(self.batch.template, self._sharding(PartitionSpec()))
+        known = self._compiled.code
+        while True:
+            if (sizes := (self.mesh, self.width, self.slots)) not in known:
+                known[sizes] = self._compile(template)
+            if not self._shrink(known[sizes].bytes_needed):
+                return known[sizes], template
+
+    def _compile(self, template: Template) -> Code:
+        def stacked(count: int, tree: Any, **placement: Any) -> Any:
+            stack = lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype, **placement)
+            return jax.tree.map(stack, tree)
+
+        number: Any = jax.ShapeDtypeStruct((), np.int32)
+        rows, index = stacked(self.slots, (self.batch.stored_row, number))
+        chunk = Chunk(rows, index, number, number, number.update(dtype=bool))
+        inputs = chunk, stacked(self.width, self.state)
+        inputs = stacked(self.mesh.size, inputs, sharding=self._sharding(PartitionSpec(DEVICES)))
+        code = solve_chunks.lower(template, *inputs, self.serial, self.mesh).compile()
+        use = code.memory_analysis()
+        working = use.output_size_in_bytes + use.temp_size_in_bytes if use else 0
+        return Code(code, size_of(chunk) + working)
+
+    def _sharding(self, spec: PartitionSpec) -> Any:
+        if self.mesh.size == 1:
+            make = getattr(jax.sharding, "make_single_device_sharding", None)  # Not in JAX 0.10.
+            return (make or jax.sharding.SingleDeviceSharding)(self.mesh.devices[0])
+        return NamedSharding(self.mesh, spec)
+
+    def _widen(self, width: int) -> None:
+        fillings = -(-self.batch.size // (width * self.mesh.size))
+        self.width, self.slots = width, width * (_SLOTS_PER_LANE if fillings > 1 else 2)
+
+    def _shrink(self, needed: int) -> bool:
+        """Make the plan smaller, and say so, if workers of so many bytes each would not fit."""
+        device = self.mesh.devices[0]
+        memory = device_memory(device) / (self.mesh.size if device.platform == "cpu" else 1)
+        shared = sum(getattr(a, "nbytes", 0) for a in jax.tree.leaves(self.batch.template))
+        excess = needed * self.workers / max(_MEMORY_SHARE * (memory - shared), 1)
+        if excess <= 1:
+            return False
+        if self._adjustable and self.width > 1:
+            self._widen(max(self.width >> int(excess).bit_length(), 1))
+        elif self.workers > 1:
+            self.workers = max(int(self.workers / excess), 1)
+        else:
+            option = "capacity, or the size of args" if self._adjustable else "batch_size"
+            require_memory(needed + shared, "A chunk of this batch", option, memory)
+            return False
+        return True

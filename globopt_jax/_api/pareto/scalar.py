@@ -1,0 +1,118 @@
+"""The scalar problem whose solution is one point of a front."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backend.linalg import dot
+from ..._backend.record import Record, static
+from ..._engine import lanes
+from ..._engine.job import Job
+from ..._engine.solver import Solver
+from ..._model.layout import is_traced
+from ..._model.problem import Problem
+from ..._model.result import Result
+from ..._model.task import Task
+from ..._model.validation import Arguments, refuse_coordinate
+from ..._solvers.local.base import LocalSolver
+from ..._solvers.multistart import Multistart, Topographical
+from ..minimize import make_job
+
+# Heights are in units of the front's extent, so a solution's is above this.
+_LOWEST = -2.0
+
+# The start lies strictly above its heights, as an interior method needs.
+_CLEARANCE = 0.01
+
+
+class Aim(Record):
+    """Minimize `max(weights * (f - origin)) + tilt @ (f - origin)` over the objectives f.
+
+    The first term finds where a ray from `origin` meets the front, convex or not (Pascoletti and
+    Serafini, 1984). The second breaks its ties in favour of a point that is not dominated.
+    """
+
+    weights: Array
+    tilt: Array
+    origin: Array
+
+    def heights(self, funs: Array) -> Array:
+        return self.weights * (funs - self.origin)
+
+    def slope(self, funs: Array) -> Array:
+        return dot(self.tilt, funs - self.origin)
+
+    def score(self, funs: Array) -> Array:
+        return jnp.max(self.heights(funs), axis=-1) + self.slope(funs)
+
+
+class Scalarized(Record):
+    """A job that can be pointed at any aim.
+
+    If `lifted`, the maximum is one more variable, held above each height by a constraint. That
+    spares a method built for smooth functions the kink on which every solution lies.
+    """
+
+    task: Task
+    job: Job
+    lifted: bool = static()
+
+    @classmethod
+    def of(cls, task: Task, solver: Solver | None, max_evals: Any) -> "Scalarized":
+        if isinstance(solver, Solver) and solver.needs_box and not is_traced(task.width):
+            refuse_coordinate(
+                task.layout,
+                ~np.isfinite(task.width),
+                f"{type(solver).__name__} needs a finite box, but the range of {{}} is infinite.",
+            )
+        smooth = isinstance(solver, LocalSolver | Multistart | Topographical)
+        lifted = solver is None or (smooth and solver.supports("ineq"))
+        n = task.n
+
+        def fun(z: Array, task: Task, aim: Aim) -> Array:
+            funs = task.objective(z[:n], task.data)
+            return z[n] + aim.slope(funs) if lifted else aim.score(funs)
+
+        def ineq(z: Array, task: Task, aim: Aim) -> list[Array]:
+            rows = [] if task.ineq is None else [task.ineq(z[:n], task.data)]
+            return [*rows, aim.heights(task.objective(z[:n], task.data)) - z[n]] if lifted else rows
+
+        def eq(z: Array, task: Task, aim: Aim) -> Array:
+            assert task.eq is not None
+            return task.eq(z[:n], task.data)
+
+        def extend(vector: Any, height: float) -> Any:
+            xp = jnp if is_traced(vector) else np
+            return xp.append(vector, xp.full(int(lifted), height, vector.dtype))
+
+        problem = Problem(
+            fun,
+            extend(task.lower, _LOWEST),
+            extend(task.upper, 1),
+            ineq=ineq if lifted or task.ineq is not None else None,
+            eq=None if task.eq is None else eq,
+            integer=task.integer and extend(np.array(task.integer), False),
+            constraint_tol=task.constraint_tol,  # type: ignore[arg-type]
+        )
+        zeros: Any = np.zeros(task.objective.shape, task.dtype)
+        args = (task, Aim(zeros, zeros, zeros))
+        job = make_job(problem, solver, args, extend(task.x0, 0), None, max_evals, None)
+        return cls(task, job, lifted)
+
+    def solve(self, aim: Aim, start: Array, wanted: Array, key: Array, serial: bool) -> Result:
+        """Return a result in the flat variables. A run that is not `wanted` gets no budget."""
+        inner = self.job.task
+        if self.lifted:
+            height = jnp.max(aim.heights(self.task.objective(start, self.task.data)))
+            height = jnp.where(jnp.isfinite(height), height, 1) + _CLEARANCE
+            start = jnp.append(start, height)
+            inner = inner.replace(upper=jnp.append(self.task.upper, jnp.maximum(height, 0) + 1))
+        inner = inner.replace(
+            data=Arguments((self.task, aim)).data,
+            x0=start,
+            max_evals=jnp.where(wanted, inner.max_evals, 0),
+        )
+        result = lanes.solve(self.job.replace(task=inner, key=key), serial, keep_state=False)
+        return result.replace(x=result.x[: self.task.n])

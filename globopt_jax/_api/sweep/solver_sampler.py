@@ -1,0 +1,48 @@
+"""A solver as the source of a study's trials."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from ..._engine.solver import Solver
+from ..search import Search
+from .space import Codes, Space, as_codes
+from .store import Row
+
+# After this many batches of nothing but repeats, a solver has no more to offer.
+_PATIENCE = 200
+
+
+class Relay:
+    """Hand out a solver's points, and tell it their values once a whole batch is known.
+
+    A point that has been tried is answered from the table. That spares repeats, and it is also how
+    a study that is opened again brings its solver up to date: the same key retraces the same path.
+    """
+
+    def __init__(self, space: Space, solver: Solver, seed: list[int]) -> None:
+        lower, key = np.zeros(len(space)), jax.device_put(np.array(seed, np.uint32))
+        # 64 bits whatever JAX's mode, so that close values differ and every process has one path.
+        with jax.enable_x64(True):
+            self._search = Search.start(solver, lower, lower + 1, key=key)
+            self.batch_size = len(self._search.ask()[0])
+        self._space = space
+        self._seen: set[Codes] = set()
+        self._idle = 0
+
+    def propose(self, known: Mapping[Codes, Row], count: int) -> list[Codes] | None:
+        """Return up to `count` new trials: none while the solver waits, None once it is spent."""
+        while self._idle < _PATIENCE and (batch := self._batch()):
+            if not all(codes in known and known[codes].told for codes in batch):
+                return [codes for codes in dict.fromkeys(batch) if codes not in known][:count]
+            with jax.enable_x64(True):
+                self._search = self._search.tell([known[codes].value for codes in batch])
+            self._idle = self._idle + 1 if self._seen.issuperset(batch) else 0
+            self._seen.update(batch)
+        return None
+
+    def _batch(self) -> list[Codes]:
+        with jax.enable_x64(True):
+            points, wanted = self._search.ask()
+        return as_codes(self._space.from_unit(np.asarray(points)[: int(wanted)]))

@@ -1,0 +1,164 @@
+"""One long solve, watched from the host: progress, a time limit, checkpoints and a history."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._backend.kernel import in_kernels
+from .._engine import lanes
+from .._engine.job import Job, State
+from .._engine.run import Run
+from .._engine.solver import Solver
+from .._engine.storage.archive import Arrays
+from .._engine.storage.folder import Folder, Schedule
+from .._engine.storage.identity import digest, identify, name_data, probe
+from .._engine.storage.states import SavedState
+from .._engine.watch import progress_bar, warn, watching
+from .._model.result import History, Result
+from .._model.status import Status
+from .._model.validation import Arguments
+
+_SNAPSHOT = "state"
+_SHORTEST_WAIT_SECONDS = 0.5
+# The growth in evaluations from one row of the history to the next.
+_HISTORY_GROWTH = 1.04
+
+
+@functools.partial(jax.jit, static_argnames="serial")
+def first_state(job: Job, serial: bool) -> State:
+    return Run.open(job, serial).start(job.state)
+
+
+@functools.partial(jax.jit, static_argnames="serial", donate_argnames="state")
+def _stretch(job: Job, state: State, allowance: Any, serial: bool) -> tuple[State, Result]:
+    def advance() -> tuple[State, Result]:
+        run = Run.open(job, serial)
+        after, _ = run.advance(state, allowance, promptly=True)
+        return after, run.result(after)
+
+    return in_kernels(advance) if serial else advance()
+
+
+def restored(saved: SavedState, job: Job) -> State:
+    like = first_state.eval_shape(job.replace(state=None), lanes.runs_serially())
+    return saved.restore(like, type(job.solver).__name__)
+
+
+def open_checkpoint(path: Any, job: Job, solver: Solver | None, args: Any) -> Folder:
+    identity = {
+        "the call": "minimize",
+        **dict(zip(name_data(Arguments(args)), map(digest, job.task.data), strict=True)),
+        "key": digest(job.key),
+        **identify(job, solver),
+        "x0": digest(job.task.x0 if job.task.has_x0 else None),
+        "state": digest(jax.tree.leaves(job.state)),
+    }
+    return Folder(path, identity, probe(job.task))
+
+
+def solve_watched(
+    job: Job,
+    folder: Folder | None,
+    time_limit: float,
+    progress: bool,
+    history: bool,
+    keep_state: bool,
+) -> Result:
+    serial, budget = lanes.runs_serially(), int(job.task.max_evals)
+    log = _Log()
+    if folder and (arrays := max(folder.read(_SNAPSHOT), key=lambda a: a["nfev"], default=None)):
+        job, log = job.replace(state=_unpack(arrays, job)), _Log(arrays)
+    state = first_state(job, serial)
+    job = job.replace(state=None)
+    # A stretch of no work compiles the code before the clock starts.
+    state, result = _stretch(job, state, np.int32(0), serial)
+    seen = written = log.observe(result, 0)
+    schedule, rate = Schedule(_SHORTEST_WAIT_SECONDS), 0.0
+
+    with watching(time_limit) as watch, progress_bar(progress, budget, seen.nfev, "eval") as bar:
+        while int(result.status) == Status.TIME_LIMIT and not watch.stopped:
+            allowance = watch.allowance(rate)
+            if history or folder:
+                allowance = min(allowance, log.next_row - seen.nfev)
+            state, result = _stretch(job, state, np.int32(max(allowance, 1)), serial)
+            jax.block_until_ready(result)
+            before, seen = seen, log.observe(result, watch.seconds)
+            rate = (seen.nfev - before.nfev) / max(seen.seconds - before.seconds, 1e-6)
+            bar.set_postfix_str(_summary(seen), refresh=False)
+            bar.update(seen.nfev - before.nfev)
+            if folder and schedule.due:
+                with schedule.writing():
+                    folder.snapshot(_SNAPSHOT, _pack(state, seen, log))
+                written = seen
+        if folder and seen is not written:
+            folder.snapshot(_SNAPSHOT, _pack(state, seen, log))
+    if watch.interrupted and int(result.status) == Status.TIME_LIMIT:
+        warn(f"Interrupted after {seen.nfev:,} evaluations. The result is the best so far.")
+    return result.replace(
+        state=state if keep_state else None, history=log.ending_with(seen) if history else None
+    )
+
+
+class _Row(NamedTuple):
+    nfev: int
+    fun: float
+    violation: float
+    lower_bound: float
+    seconds: float
+
+
+class _Log:
+    """The rows of the history. Where they fall depends on the run alone, and not on the clock."""
+
+    def __init__(self, saved: Arrays | None = None) -> None:
+        self.rows = [_Row(int(n), *rest) for n, *rest in saved["history"]] if saved else []
+        self._earlier_seconds = float(saved["seconds"]) if saved else 0.0
+
+    @property
+    def next_row(self) -> int:
+        return math.floor(self.rows[-1].nfev * _HISTORY_GROWTH) + 1 if self.rows else 1
+
+    def observe(self, result: Result, seconds: float) -> _Row:
+        bounds = float(result.fun), float(result.violation), float(result.lower_bound)
+        row = _Row(int(result.nfev), *bounds, self._earlier_seconds + seconds)
+        if row.nfev >= self.next_row:
+            self.rows.append(row)
+        return row
+
+    def ending_with(self, last: _Row) -> History:
+        rows = [row for row in self.rows if row.nfev < last.nfev] + [last]
+        return History(*map(np.array, zip(*rows, strict=True)))  # type: ignore[arg-type]
+
+
+def _summary(row: _Row) -> str:
+    parts = [f"best={row.fun:.8g}"]
+    parts += [f"violation={row.violation:.2g}"] if row.violation else []
+    parts += [f"gap={row.fun - row.lower_bound:.2g}"] if row.lower_bound > -np.inf else []
+    return ", ".join(parts)
+
+
+def _pack(state: State, seen: _Row, log: _Log) -> Arrays:
+    saved = SavedState.of(state)
+    return {
+        "nfev": np.array(seen.nfev),
+        "seconds": np.array(seen.seconds),
+        "history": np.array(log.rows, float),
+        "outline": np.frombuffer(saved.outline.encode(), np.uint8),
+        **{f"state.{i}": np.array(array) for i, array in enumerate(saved.arrays)},
+    }
+
+
+def _unpack(arrays: Arrays, job: Job) -> State:
+    if arrays["nfev"] > job.task.max_evals:
+        raise ValueError(
+            f"The checkpoint has already made {arrays['nfev']} evaluations, more than max_evals = "
+            f"{job.task.max_evals}. Raise max_evals, or give another folder."
+        )
+    leaves: Any = tuple(array for name, array in arrays.items() if name.startswith("state."))
+    x0 = job.task.x0 if job.task.has_x0 else None
+    return restored(
+        SavedState(leaves, x0, job.task.layout, arrays["outline"].tobytes().decode()), job
+    )

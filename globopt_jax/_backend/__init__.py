@@ -1,0 +1,1 @@
+"""Devices, compilation, and the small numerics that all layers share."""

@@ -1,0 +1,140 @@
+"""Compile a whole loop into one CPU kernel.
+
+XLA's CPU runtime dispatches each small operation on its own, which costs several times the
+arithmetic of a small problem. It can also emit a marked call as one native function, loops and
+branches included, but marks only the tiniest loops by itself. The mark is a hint: a compiler that
+ignores it gives the same answer, more slowly.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core as jex
+
+from .._model.tracing import bind, equations, read
+from .native import LIBRARY_SIZE, mark_native
+
+T = TypeVar("T")
+
+_BODIES = {"cond": "branches", "jit": "jaxpr", "scan": "jaxpr", "while": "body_jaxpr"}
+
+_REDUCTIONS = frozenset(
+    "reduce_max reduce_min reduce_prod reduce_sum cumlogsumexp cummax cummin cumprod cumsum".split()
+)
+
+# Primitives that need nothing from the runtime. Sorts, scatters, LAPACK and callbacks do.
+_SELF_CONTAINED = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type
+    copy cos cosh custom_jvp_call custom_vjp_call digamma div dynamic_slice dynamic_update_slice
+    empty2 eq erf erf_inv erfc exp exp2 expm1 floor fma gather ge gt imag integer_pow iota is_finite
+    jit le le_to lgamma log log1p log2 logistic lt lt_to max min mul name ne neg nextafter not
+    one_minus_square optimization_barrier or pad polynomial population_count pow real reduce
+    reduce_and reduce_or reduce_precision reduce_xor rem remat2 reshape rev round rsqrt scan
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()
+)
+
+
+def _is_self_contained(equation: jex.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    shapes = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+    if any(
+        jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended)
+        for atom in equation.invars
+        if hasattr(atom.aval, "dtype")
+    ):
+        return False
+    if name in _REDUCTIONS:
+        return math.prod(shapes[0]) < LIBRARY_SIZE
+    if name == "dot_general":
+        return min(map(len, shapes)) <= 1 and max(map(math.prod, shapes)) < LIBRARY_SIZE
+    return name in _SELF_CONTAINED
+
+
+def _within(equation: jex.JaxprEqn) -> Iterator[jex.JaxprEqn]:
+    yield equation
+    for inner in jex.jaxprs_in_params(equation.params):
+        yield from equations(inner)
+
+
+def _fits(equation: jex.JaxprEqn) -> bool:
+    return all(map(_is_self_contained, _within(equation)))
+
+
+def _has_loop(block: Sequence[jex.JaxprEqn]) -> bool:
+    return any(e.primitive.name in ("while", "scan") for top in block for e in _within(top))
+
+
+def in_kernels(compute: Callable[[], T]) -> T:
+    """Run `compute` as one kernel, or failing that with a kernel for each loop that allows it."""
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), _replay(closed))
+
+
+def _replay(closed: jex.ClosedJaxpr, *inputs: Array) -> list[Array]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    blocks = [(fits, list(block)) for fits, block in itertools.groupby(jaxpr.eqns, _fits)]
+    for place, (fits, block) in enumerate(blocks):
+        if fits and _has_loop(block):
+            later = (atom for _, rest in blocks[place + 1 :] for e in rest for atom in e.invars)
+            _bind_as_kernel(block, values, set(_variables([*later, *jaxpr.outvars])))
+        else:
+            for equation in block:
+                bind(equation, values, _with_kernels_inside(equation))
+    return [jnp.asarray(read(atom, values)) for atom in jaxpr.outvars]
+
+
+def _with_kernels_inside(equation: jex.JaxprEqn) -> dict[str, Any]:
+    def rebuilt(closed: jex.ClosedJaxpr) -> jex.ClosedJaxpr:
+        if not _has_loop(closed.jaxpr.eqns):
+            return closed
+        return jax.make_jaxpr(functools.partial(_replay, closed))(*closed.in_avals)
+
+    params = dict(equation.params)
+    if name := _BODIES.get(equation.primitive.name):
+        body = params[name]
+        params[name] = tuple(map(rebuilt, body)) if isinstance(body, tuple) else rebuilt(body)
+    return params
+
+
+def _variables(atoms: Iterable[Any]) -> Iterator[Any]:
+    return (atom for atom in atoms if not isinstance(atom, jex.Literal))
+
+
+def _bind_as_kernel(
+    block: Sequence[jex.JaxprEqn], values: dict[Any, Any], needed: set[Any]
+) -> None:
+    used = dict.fromkeys(v for e in block for v in _variables(e.invars) if v in values)
+    passed = [variable for variable in used if variable.aval.size]
+    made = [variable for e in block for variable in e.outvars if variable in needed]
+
+    @jax.jit
+    def kernel(inputs: list[Array]) -> tuple[list[Array], Array]:
+        inner = {v: jnp.zeros(v.aval.shape, v.aval.dtype) for v in used if not v.aval.size}
+        inner.update(zip(passed, inputs, strict=True))
+        # XLA aborts on a kernel with an unused parameter (JAX 0.10), so this reads each one.
+        witness = jnp.zeros((), jnp.float32)
+        for array in inputs:
+            witness += (
+                lax.slice(array, [0] * array.ndim, [1] * array.ndim)
+                .real.astype(witness.dtype)
+                .reshape(())
+            )
+        for equation in block:
+            bind(equation, inner, equation.params)
+        return [inner[variable] for variable in made], witness
+
+    # Without the barrier XLA would move constant inputs inside, and leave their parameters unused.
+    outputs, witness = kernel(lax.optimization_barrier([values[variable] for variable in passed]))
+    outputs, _ = lax.optimization_barrier((outputs, mark_native(witness)))
+    values.update(zip(made, outputs, strict=True))

@@ -1,0 +1,1 @@
+"""The solver protocol, and the driver that runs it."""

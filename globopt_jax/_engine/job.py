@@ -1,0 +1,96 @@
+"""What a run starts from: a task and a solver that suit each other, and a key or a state."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._backend.record import Record, static
+from .._model.layout import Layout, is_traced
+from .._model.task import Task
+from .._model.validation import refuse_coordinate
+from .ledger import Tally
+from .solver import Solver
+
+_MAX_BUDGET = 2**31 - 1
+
+
+class State(Record):
+    """All that is needed to resume a run."""
+
+    method: Any
+    tally: Tally
+    x0: Array | None
+    layout: Layout = static()
+
+    @classmethod
+    def of(cls, task: Task, method: Any, tally: Tally) -> "State":
+        return cls(method, tally, task.x0 if task.has_x0 else None, task.layout)
+
+
+class Job(Record):
+    """A task with the solver that is to run it, and its key or an earlier state."""
+
+    task: Task
+    solver: Solver
+    key: Array
+    state: State | None = None
+
+    @classmethod
+    def checked(cls, task: Task, solver: Solver, key: Any, max_evals: Any, target: Any) -> "Job":
+        """Check that the parts suit each other, and settle every default."""
+        _check_solver(task, solver)
+        budget = solver.default_max_evals(task.n)
+        if max_evals is None:
+            max_evals = np.int32(budget)
+        elif not is_traced(max_evals):
+            budget = _as_budget(max_evals)
+            max_evals = np.int32(budget)
+        if target is None:
+            target = -np.inf
+        if not is_traced(target):
+            if np.ndim(target) or np.isnan(target):
+                raise ValueError(f"target must be one number, not {target!r}.")
+            target = np.asarray(target, task.dtype)
+        task = task.replace(max_evals=max_evals, target=target)
+        return cls(task, solver.prepare(task, budget), key)
+
+
+def _as_budget(value: Any) -> int:
+    number = np.asarray(value).item() if np.size(value) == 1 else None
+    if not isinstance(number, int | float) or not 1 <= number <= _MAX_BUDGET or number % 1:
+        raise ValueError(
+            f"max_evals must be a whole number from 1 to {_MAX_BUDGET}, not {value!r}."
+        )
+    return int(number)
+
+
+def _check_solver(task: Task, solver: Solver) -> None:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver such as Direct() or BFGS(), not {solver!r}.")
+    name = type(solver).__name__
+    if unsupported := sorted(f for f in task.features if not solver.supports(f)):
+        able = sorted(_solvers_that_handle(task.features, Solver.__subclasses__()))
+        raise ValueError(
+            f"{name} cannot handle a problem with {' and '.join(unsupported)}. "
+            + (f"These solvers can: {', '.join(able)}." if able else "No solver can.")
+        )
+    if solver.needs_box and not is_traced((task.lower, task.upper)):
+        with np.errstate(over="ignore"):
+            infinite = ~np.isfinite(task.width)
+        refuse_coordinate(
+            task.layout,
+            infinite,
+            f"{name} needs a finite box, but the range of {{}} is infinite. "
+            "Give it finite bounds, or use a local solver such as BFGS().",
+        )
+
+
+def _solvers_that_handle(features: frozenset[str], family: list[type[Solver]]) -> set[str]:
+    names = set()
+    for member in family:
+        names |= _solvers_that_handle(features, member.__subclasses__())
+        concrete = not member.__abstractmethods__ and not member.__name__.startswith("_")
+        if concrete and features <= member.handles:
+            names.add(member.__name__)
+    return names

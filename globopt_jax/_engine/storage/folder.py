@@ -1,0 +1,164 @@
+"""A checkpoint: a folder of files, none of which changes once it has its name.
+
+Every writer names its own files, so there is no lock, and two writers only repeat each other.
+"""
+
+import collections
+import contextlib
+import itertools
+import re
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ..watch import warn
+from . import archive
+from .archive import Arrays, Damaged
+from .identity import Identity, difference, digest, is_retraced
+
+_NAME = re.compile(r"(?P<kind>[a-z0-9]+)-(?P<run>[0-9a-f]{12})-[0-9a-f]{12}-\d+\.npz")
+_LONGEST_WAIT_SECONDS = 60
+_ABANDONED_SECONDS = 3600
+
+
+class Schedule:
+    """When to write next: often at first, and never so often that writing slows the run."""
+
+    def __init__(self, shortest: float) -> None:
+        self._shortest = shortest
+        self._began = time.perf_counter()
+        self._next = self._began + shortest
+
+    @property
+    def due(self) -> bool:
+        return time.perf_counter() >= self._next
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        before = time.perf_counter()
+        yield
+        now = time.perf_counter()
+        wait = min((now - self._began) / 20, _LONGEST_WAIT_SECONDS)
+        self._next = now + max(wait, self._shortest, 10 * (now - before))
+
+
+class Folder:
+    """The files of one run. Opening a folder that belongs to another run is refused."""
+
+    def __init__(self, path: Any, identity: Identity, probes: list[float]) -> None:
+        self.path = archive.as_path("checkpoint", path)
+        if self.path.exists() and not self.path.is_dir():
+            raise NotADirectoryError(
+                f"checkpoint must name a folder, but {self.path} is a file. Give another path."
+            )
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._identity, self._probes = identity, probes
+        self._names = (f"{uuid.uuid4().hex[:12]}-{number:06}.npz" for number in itertools.count())
+        self._failing = False
+        # The files of each kind that were there at the start, or are this writer's snapshots.
+        self._files, foreign = self._sort_files()
+        if not self._files:
+            for header, _ in self._read(foreign):
+                if is_retraced(header, identity, probes):
+                    self._identity = header["identity"]
+                    self._files, _ = self._sort_files()
+                    break
+                self._require_same_run(header)
+        if not self._files:
+            # This claims the folder, and finds out at once if it cannot be written.
+            self._write("run", {})
+        for draft in self.path.glob(f".*{archive.UNFINISHED}"):
+            if _age(draft) > _ABANDONED_SECONDS:
+                _remove(draft)
+
+    def read(self, kind: str) -> Iterator[Arrays]:
+        """Yield the sound files of a kind."""
+        for header, arrays in self._read(self._files[kind]):
+            self._require_same_run(header)
+            yield arrays
+
+    def add(self, kind: str, arrays: Arrays) -> Path | None:
+        """Write a file. A failure must not end the run, whose work is still in memory."""
+        try:
+            file = self._write(kind, arrays)
+        except OSError as error:
+            if not self._failing:
+                warn(
+                    f"Cannot write to the checkpoint {self.path}: {error}. The run goes on and "
+                    "will try again. What was written before is safe, and the result is unharmed."
+                )
+            self._failing = True
+            return None
+        self._failing = False
+        return file
+
+    def snapshot(self, kind: str, arrays: Arrays) -> None:
+        """Write a file that supersedes those of its kind. One stays, in case this gets damaged."""
+        if file := self.add(kind, arrays):
+            self.discard(kind, keep=1)
+            self._files[kind].append(file)
+
+    def discard(self, kind: str, keep: int = 0) -> None:
+        files = [file for file in self._files[kind] if file.exists()]
+        while len(files) > keep:
+            _remove(files.pop(0))
+        self._files[kind] = files
+
+    @property
+    def _run(self) -> str:
+        return digest(self._identity)[-12:]
+
+    def _sort_files(self) -> tuple[dict[str, list[Path]], list[Path]]:
+        """Return this run's files by kind, and those of other runs, oldest first."""
+        own: dict[str, list[Path]] = collections.defaultdict(list)
+        foreign: list[Path] = []
+        run = self._run
+        for file in sorted(self.path.iterdir(), key=_age, reverse=True):
+            if match := _NAME.fullmatch(file.name):
+                (own[match["kind"]] if match["run"] == run else foreign).append(file)
+        return own, foreign
+
+    def _write(self, kind: str, arrays: Arrays) -> Path:
+        file = self.path / f"{kind}-{self._run}-{next(self._names)}"
+        about = {"identity": self._identity, "probes": self._probes, "jax": jax.__version__}
+        archive.write(file, {"kind": kind, **about}, arrays)
+        return file
+
+    def _read(self, files: list[Path]) -> Iterator[tuple[dict[str, Any], Arrays]]:
+        for file in files:
+            try:
+                yield archive.read(file)
+            except FileNotFoundError:  # Another writer has superseded it.
+                continue
+            except Damaged as error:
+                warn(f"{error} It is set aside, and any work that only it held is done again.")
+                with contextlib.suppress(OSError):
+                    file.rename(file.with_suffix(".damaged"))
+
+    def _require_same_run(self, header: dict[str, Any]) -> None:
+        stored = header.get("identity")
+        if stored == self._identity:
+            return
+        cause = difference(stored if isinstance(stored, dict) else {}, self._identity)
+        if header.get("jax") != jax.__version__:
+            cause += f" (it was written under JAX {header.get('jax')}, which may trace differently)"
+        raise ValueError(
+            f"{self.path} holds a checkpoint of another run: {cause}. It was left as it is. "
+            "Repeat the call that wrote it, or give another folder."
+        )
+
+
+def _age(file: Path) -> float:
+    try:
+        return time.time() - file.stat().st_mtime
+    except OSError:  # Another writer has just renamed or removed it.
+        return 0.0
+
+
+def _remove(file: Path) -> None:
+    with contextlib.suppress(OSError):
+        file.unlink()

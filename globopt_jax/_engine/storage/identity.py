@@ -1,0 +1,209 @@
+"""What makes a run the same run in another process, so that a checkpoint cannot be mistaken."""
+
+import dataclasses
+import dis
+import enum
+import functools
+import hashlib
+import math
+import re
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core as jex
+
+from ..._model.task import Task
+from ..._model.tracing import Program
+from ..._model.validation import Arguments
+from ..job import Job
+from ..solver import Solver
+
+# Each part of a run by name: its value in words, or a digest of it.
+Identity = dict[str, str]
+
+# The parts that are known by their trace, which another version of JAX may spell differently.
+_TRACED = ("the objective", "a constraint", "the box")
+_PROBES = 8
+_MOST_PROBED_VALUES = 256
+
+_DIGEST = "#"
+_BLOCK_BYTES = 2**22
+_PACKAGE = __name__.partition(".")[0]
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+_FUNCTIONS = (types.FunctionType, types.MethodType, functools.partial)
+
+
+def identify(job: Job, solver: Solver | None, bounds: Any = None) -> Identity:
+    """Describe a job, but for its data, start, key and budget. `solver` is the user's choice."""
+    task = job.task
+    return {
+        "the dtype": str(task.target.dtype),
+        "the solver": _plain(repr(solver))
+        if solver
+        else f"the default, {type(job.solver).__name__}",
+        "an option of the solver": digest(solver),
+        "target": str(task.target),
+        "the shape of x": str(task.layout.shapes),
+        "the objective": digest((task.objective, task.least_squares)),
+        "a constraint": digest((task.ineq, task.eq, task.constraint_tol)),
+        "the integer mask": digest(task.integer),
+        "the box": digest((task.lower, task.upper, bounds)),
+    }
+
+
+def probe(task: Task) -> list[float]:
+    """Return the box, and the functions' values at some points of it; nothing for a black box."""
+    if task.calls_host:
+        return []
+    values = np.asarray(_values_at_probes(task), float)
+    values = values[:: -(-len(values) // _MOST_PROBED_VALUES)]
+    return np.nan_to_num(values, nan=np.pi).tolist()  # JSON has only finite numbers.
+
+
+@jax.jit
+def _values_at_probes(task: Task) -> Array:
+    offsets = np.sin(np.arange(_PROBES * task.n)).reshape(_PROBES, -1).astype(task.dtype)
+    reach = jnp.where(task.width < jnp.inf, task.width / 2, 1)
+    found = jax.lax.map(task.evaluate, task.clip(task.x0 + offsets * reach))
+    return jnp.hstack([task.lower, task.upper, found.fun, found.ineq.ravel(), found.eq.ravel()])
+
+
+def is_retraced(header: dict[str, Any], identity: Identity, probes: list[float]) -> bool:
+    """Whether a file is of this run, though another version of JAX traced it."""
+    stored, values = header.get("identity"), header.get("probes")
+    if header.get("jax") == jax.__version__ or not isinstance(stored, dict):
+        return False
+    if stored | {name: identity[name] for name in _TRACED} != identity:
+        return False
+    if not (probes and isinstance(values, list) and len(values) == len(probes)):
+        return False
+    tolerance = 1e4 * float(np.finfo(identity["the dtype"]).eps)
+    pairs = zip(values, probes, strict=True)
+    return all(isinstance(a, float) and math.isclose(a, b, rel_tol=tolerance) for a, b in pairs)
+
+
+def name_data(arguments: Arguments) -> list[str]:
+    """Spell the place of each number and array in `args` as the user would index it."""
+    args = jax.tree.unflatten(arguments.tree, range(len(arguments.leaves)))
+    paths = [path for path, _ in jax.tree.leaves_with_path(args)]
+    return ["args" + jax.tree_util.keystr(paths[i]) for i in arguments.numeric]
+
+
+def difference(stored: Identity, given: Identity) -> str:
+    """Name the first part in which two runs differ."""
+    name = next(name for name in (*given, *stored) if stored.get(name) != given.get(name))
+    there, here = (str(side.get(name, "absent")) for side in (stored, given))
+    if there.startswith(_DIGEST) or here.startswith(_DIGEST):
+        return f"{name} differs"
+    return f"{name} is {there} there, but {here} here"
+
+
+def digest(value: Any) -> str:
+    summary = hashlib.sha256()
+    for piece in _pieces(value, set()):
+        summary.update(f"{piece};".encode() if isinstance(piece, str) else piece)
+    return _DIGEST + summary.hexdigest()[:32]
+
+
+def _plain(text: str) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+
+
+def _pieces(value: Any, visited: set[Any]) -> Iterator[Any]:
+    """Yield text and bytes that depend on what a value is, and not on where it is in memory."""
+    if isinstance(value, _ARRAYS):
+        yield from _array_pieces(value)
+    elif isinstance(value, int | float | complex | str | bytes | enum.Enum | np.dtype | None):
+        yield repr(value)
+    else:
+        yield type(value).__name__
+        for part in _parts(value, visited):
+            yield from _pieces(part, visited)
+        yield "end"
+
+
+def _array_pieces(array: Any) -> Iterator[Any]:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    yield f"{array.dtype} {array.shape}"
+    rows = np.atleast_1d(np.asarray(array))
+    if not rows.dtype.hasobject:
+        step = max(_BLOCK_BYTES // max(rows[:1].nbytes, 1), 1)
+        yield from (rows[start : start + step].tobytes() for start in range(0, len(rows), step))
+
+
+def _parts(value: Any, visited: set[Any]) -> Any:
+    """Return what a value consists of. Of an unknown kind of object, nothing counts."""
+    if isinstance(value, tuple | list):
+        return value
+    if isinstance(value, dict):
+        return sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, frozenset):
+        return sorted(value, key=repr)
+    if isinstance(value, Program):
+        return [value.jaxpr]
+    if isinstance(value, jex.ClosedJaxpr | jex.Jaxpr):
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        return [getattr(value, "consts", ()), *_equations(jaxpr)]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_names, value.co_consts]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, _settings(value.__self__)]
+    if isinstance(value, types.FunctionType):
+        first_visit = value not in visited
+        visited.add(value)
+        return [value.__code__, value.__defaults__, *_referents(value)] if first_visit else []
+    if isinstance(value, type | types.BuiltinFunctionType | np.ufunc):
+        return [value.__name__]
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    if type(value).__module__.startswith(f"{_PACKAGE}."):
+        return [part for name, part in vars(value).items() if not name.startswith("_")]
+    return [type(value).__call__, _settings(value)] if callable(value) else []
+
+
+def _equations(jaxpr: jex.Jaxpr) -> Iterator[Any]:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, jex.Literal):
+            return np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        return numbers.setdefault(atom, len(numbers))
+
+    yield [name(variable) for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        operation, params = equation.primitive.name, dict(equation.params)
+        params.pop("name", None)
+        atoms = [name(atom) for atom in (*equation.invars, *equation.outvars)]
+        yield operation, atoms, None if operation.startswith("debug_") else params
+    yield [name(atom) for atom in jaxpr.outvars]
+
+
+def _referents(function: types.FunctionType) -> Iterator[Any]:
+    """Yield the numbers, arrays and functions that a function uses, but not its counters."""
+    code = function.__code__
+    assigned = {i.argval for i in dis.get_instructions(code) if i.opname.startswith("STORE_")}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            value = cell.cell_contents
+        except ValueError:  # The variable has no value yet.
+            continue
+        if name not in assigned and isinstance(value, (int, float, tuple, *_ARRAYS, *_FUNCTIONS)):
+            yield value
+    for name in code.co_names:
+        value = function.__globals__.get(name)
+        neighbour = getattr(value, "__globals__", None) is function.__globals__
+        if name not in assigned and (neighbour or isinstance(value, (float, *_ARRAYS))):
+            yield value
+
+
+def _settings(instance: Any) -> dict[str, Any]:
+    attributes = getattr(instance, "__dict__", {})
+    return {name: a for name, a in attributes.items() if isinstance(a, (float, *_ARRAYS))}

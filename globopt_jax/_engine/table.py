@@ -1,0 +1,57 @@
+"""The results of a batch, gathered on the host."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._backend.memory import (
+    aligned_zeros,
+    default_device,
+    device_memory,
+    host_memory,
+    require_memory,
+    size_of,
+)
+from .._model.result import Result
+from .._model.status import Status
+
+
+class Table:
+    """A row for every instance. One that has not begun says TIME_LIMIT, and claims nothing."""
+
+    def __init__(self, row: Result, size: int) -> None:
+        needed = size * (size_of(row) + 5)
+        what = f"The result of {size:,} instances"
+        require_memory(needed, what, "the number of instances in one call", host_memory())
+        self.results: Any = jax.tree.map(lambda a: _blank((size, *a.shape), a.dtype), row)
+        self.results.status[:] = Status.TIME_LIMIT
+        self.results.lower_bound[:] = -np.inf
+        self.results.minima.fun[:] = np.inf
+        self.columns: list[np.ndarray] = jax.tree.leaves(self.results)
+
+    @property
+    def finished(self) -> np.ndarray:
+        return np.asarray(self.results.status != Status.TIME_LIMIT)
+
+    def read(self, index: Any) -> list[np.ndarray]:
+        return [column[index] for column in self.columns]
+
+    def write(self, index: Any, rows: list[np.ndarray]) -> None:
+        for column, values in zip(self.columns, rows, strict=True):
+            column[index] = values
+
+
+def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    array = aligned_zeros(shape, dtype)
+    if dtype.kind == "f":
+        array.fill(np.nan)
+    return array
+
+
+def deliver(results: Result) -> Result:
+    """Return JAX arrays, unless they would crowd an accelerator's memory."""
+    device = default_device()
+    if device.platform != "cpu" and size_of(results) > device_memory(device) / 4:
+        return results
+    return jax.device_put(results, may_alias=True)  # type: ignore[no-any-return]

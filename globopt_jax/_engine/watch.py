@@ -1,0 +1,115 @@
+"""The host's watch over a run in stretches: its clock, its progress bar and the stop button."""
+
+import contextlib
+import math
+import numbers
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from .._model.layout import is_traced
+
+# Long enough to hide the host's work between two stretches, and short enough to stop promptly.
+_STRETCH_SECONDS = 0.1
+_MAX_ALLOWANCE = 2**29
+
+
+def is_tracing(inputs: Any) -> bool:
+    """Whether a call is part of a JAX transformation. Under `jit` even its constants are."""
+    return is_traced((inputs, jax.device_put(0)))
+
+
+def refuse_when_tracing(caller: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise ValueError(
+                f"{caller} cannot take {name} under jit, vmap or grad, where it is compiled into "
+                f"a larger program. Drop {name}, or call it outside the transformation."
+            )
+
+
+def check_time_limit(time_limit: Any) -> float:
+    """Return a time limit in seconds, which is inf for None."""
+    if time_limit is None:
+        return math.inf
+    if isinstance(time_limit, bool) or not (
+        isinstance(time_limit, numbers.Real) and float(time_limit) >= 0
+    ):
+        raise ValueError(f"time_limit must be a number of seconds, or None, not {time_limit!r}.")
+    return float(time_limit)
+
+
+class Watch:
+    """Says when to stop, and how much work the next stretch should take on."""
+
+    def __init__(self, time_limit: float) -> None:
+        self.interrupted = False
+        self._time_limit = time_limit
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def stopped(self) -> bool:
+        return self.interrupted or self.seconds >= self._time_limit
+
+    def allowance(self, rate: float, scale: int = 1) -> int:
+        """Return the work for a stretch of `scale` usual lengths, at so much work per second."""
+        seconds = min(scale * _STRETCH_SECONDS, max(self._time_limit - self.seconds, 0))
+        return int(min(1 + rate * seconds, _MAX_ALLOWANCE))
+
+
+@contextlib.contextmanager
+def watching(time_limit: float) -> Iterator[Watch]:
+    """Start the clock, and turn a first Ctrl-C into a request to stop. A second one raises."""
+    watch = Watch(time_limit)
+
+    def request_stop(*_: Any) -> None:
+        watch.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    # A program that handles the signal itself keeps its handler.
+    ours = threading.current_thread() is threading.main_thread()
+    ours &= signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, request_stop)
+    try:
+        yield watch
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called the package."""
+    frame: Any = sys._getframe()
+    level, inside = 1, (__name__.partition(".")[0], "contextlib")
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+class _NoBar:
+    def update(self, count: int) -> None: ...
+
+    def set_postfix_str(self, text: str, refresh: bool) -> None: ...
+
+
+def progress_bar(progress: bool | None, total: int, done: int, unit: str) -> Any:
+    """Return a context with a bar. None shows one if somebody is looking and the wait is long."""
+    attended = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (attended if progress is None else progress):
+        return contextlib.nullcontext(_NoBar())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Without ipywidgets a notebook gets a text bar.
+        from tqdm.auto import tqdm
+    delay = 0 if progress else 1
+    return tqdm(total=total, initial=done, unit=unit, unit_scale=total > 99_999, delay=delay)

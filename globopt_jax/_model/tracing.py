@@ -1,0 +1,143 @@
+"""Functions traced into pytrees, so that compiled code is keyed on what they compute.
+
+`jit` keys its cache on a function's identity. A notebook user who changes a global would get a
+stale answer, and each new lambda would compile again. Tracing on every call, and comparing the
+traces, avoids both.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core as jex
+
+from .._backend.record import Record, static
+
+_CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+def equations(jaxpr: jex.Jaxpr) -> Iterator[jex.JaxprEqn]:
+    """Yield every equation, nested ones included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jex.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def read(atom: Any, values: dict[Any, Any]) -> Any:
+    return atom.val if isinstance(atom, jex.Literal) else values[atom]
+
+
+def bind(equation: jex.JaxprEqn, values: dict[Any, Any], params: dict[str, Any]) -> None:
+    """Evaluate an equation, and add its outputs to `values`."""
+    primitive = equation.primitive
+    inputs = [read(atom, values) for atom in equation.invars]
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    values.update(
+        zip(equation.outvars, outputs if primitive.multiple_results else [outputs], strict=True)
+    )
+
+
+class Program:
+    """A jaxpr that equals any other of the same structure."""
+
+    def __init__(self, jaxpr: jex.Jaxpr, out_tree: Any, derivative: Hashable = None) -> None:
+        self.jaxpr = jaxpr
+        self.out_tree = out_tree
+        self.primitives = frozenset(e.primitive.name for e in equations(jaxpr))
+        self._key = (_describe_jaxpr(jaxpr), out_tree, derivative)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+class Traced(Record):
+    """A traced function. The arrays that it closed over are its leaves."""
+
+    consts: tuple[Array, ...]
+    program: Program = static()
+
+    def __call__(self, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.program.out_tree, [jnp.asarray(a) for a in outputs])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the first output."""
+        return tuple(self.program.jaxpr.outvars[0].aval.shape)  # type: ignore[attr-defined]
+
+
+def trace(fun: Callable[..., Any], *examples: Any) -> Traced:
+    """Trace `fun` afresh at arguments shaped like `examples`."""
+    # The new lambda defeats JAX's own cache of traces.
+    closed, outputs = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
+    return Traced(tuple(closed.consts), Program(closed.jaxpr, jax.tree.structure(outputs)))
+
+
+def trace_differentiable(fun: Callable[..., Array], x: Any, data: Any) -> Traced:
+    """Trace `fun(x, data)`, telling apart functions that differ only in a custom derivative."""
+    traced = trace(fun, x, data)
+    program = traced.program
+    if not program.primitives & _CUSTOM_RULES:
+        return traced
+    # A custom rule is an opaque closure until it is used, so use it.
+    differentiate = jax.jacrev if "custom_vjp_call" in program.primitives else jax.jacfwd
+    try:
+        slope = trace(
+            lambda f, x, data: differentiate(lambda x: jnp.sum(f(x, data)))(x), traced, x, data
+        )
+        derivative: Hashable = (slope.program, _describe(slope.consts))
+    except Exception:
+        # Only a solver that needs the derivative should fail for lack of one.
+        derivative = None
+    return traced.replace(program=Program(program.jaxpr, program.out_tree, derivative))
+
+
+def _describe_jaxpr(jaxpr: jex.Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def define(variable: Any) -> Hashable:
+        numbers[variable] = len(numbers)
+        return variable.aval
+
+    def use(atom: Any) -> Hashable:
+        return (atom.aval, _describe(atom.val)) if isinstance(atom, jex.Literal) else numbers[atom]
+
+    def parameters(equation: jex.JaxprEqn) -> Hashable:
+        params = equation.params
+        if equation.primitive.name in _CUSTOM_RULES:
+            return _describe(params["call_jaxpr"])
+        return tuple((name, _describe(value)) for name, value in params.items())
+
+    inputs = tuple(map(define, [*jaxpr.constvars, *jaxpr.invars]))
+    body = tuple(
+        (e.primitive, tuple(map(use, e.invars)), parameters(e), tuple(map(define, e.outvars)))
+        for e in jaxpr.eqns
+    )
+    return inputs, body, tuple(map(use, jaxpr.outvars))
+
+
+def _describe(value: Any) -> Hashable:
+    if isinstance(value, jex.ClosedJaxpr):
+        return _describe_jaxpr(value.jaxpr), _describe(value.consts)
+    if isinstance(value, jex.Jaxpr):
+        return _describe_jaxpr(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, float):
+        return value.hex()  # Unlike ==, this matches NaN and keeps the sign of zero.
+    try:
+        if hasattr(value, "__array__") and not isinstance(value, type):
+            array = np.asarray(value)
+            return array.dtype, array.shape, array.tobytes()
+        hash(value)
+    except TypeError:
+        return id(value)  # The program keeps the value alive, so the id stays its own.
+    return value

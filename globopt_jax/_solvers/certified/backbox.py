@@ -1,0 +1,59 @@
+"""Back-boxing (Van Iwaarden 1996): clear a wide box around the incumbent in one go."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.pool import row_at, select
+from ..._backend.record import Record
+from ...interval._arithmetic.arithmetic import Interval, between, empty_where, where
+from ...interval._arithmetic.rounding import larger, smaller
+from ...interval._contractors.frontier import Boxes
+from .bounding import narrowed
+from .stages import Stage
+
+TRIALS = 16
+
+
+class BackBox(Record):
+    """Every global minimizer of interest in `outer` is in `inner`, which may be empty."""
+
+    outer: Interval
+    inner: Interval
+
+    @classmethod
+    def none(cls, root: Interval) -> Self:
+        nothing = empty_where(jnp.array(True), root)
+        return cls(nothing, nothing)
+
+    def grown(self, stage: Stage, root: Interval, x: Array, cutoff: Array) -> Self:
+        """The widest of some nested boxes around `x` that the second-order tests all but empty."""
+        radius = (root.upper - root.lower)[:, None] * 0.5 ** jnp.arange(TRIALS)
+        outer = between(x[:, None] - radius, x[:, None] + radius).intersect(root[:, None])
+        unknown = jnp.full(TRIALS, -jnp.inf)
+        box, value = stage(outer, cutoff)
+        left = narrowed(Boxes(outer, radius, unknown, unknown), box, value, cutoff)
+        inner = empty_where(~left.present, left.box)
+        cleared = jnp.all(inner.upper - inner.lower <= radius / 8, axis=0)
+        widest = jnp.argmax(cleared)
+        found = (
+            between(*(row_at(a.T, widest) for a in (b.lower, b.upper))) for b in (outer, inner)
+        )
+        return select(jnp.any(cleared), type(self)(*found), self)
+
+    def trim(self, boxes: Boxes) -> Boxes:
+        """Remove the cleared region from each box, where what is left is again a box."""
+        box, outer, inner = boxes.box, self.outer[:, None], self.inner[:, None]
+        covered = (outer.lower <= box.lower) & (box.upper <= outer.upper)
+        sticking_out = jnp.sum(~covered, axis=0)
+        kept = box.intersect(inner)
+        slab = (sticking_out == 1) & ~covered & jnp.any(kept.is_empty, axis=0)
+        beyond = between(
+            jnp.where(slab & (outer.lower <= box.lower), larger(outer.upper, box.lower), box.lower),
+            jnp.where(
+                slab & (box.upper <= outer.upper), smaller(outer.lower, box.upper), box.upper
+            ),
+        )
+        box = where(sticking_out == 0, kept, beyond)
+        return boxes.replace(box=box).only(~jnp.any(box.is_empty, axis=0))

@@ -1,0 +1,123 @@
+"""Which boxes to take from the pool next, and how to cut them."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._backend.pool import row_at
+from ..._backend.record import Record, static
+from ...interval._arithmetic.arithmetic import Interval, between
+from ...interval._contractors.frontier import Boxes, Frontier, bisect, cut_at, relative_widths
+
+
+class Limits(Record):
+    """The whole box, its integer variables, and the sizes of the pool and of a batch."""
+
+    root: Interval
+    integer: tuple[bool, ...] | None = static()
+    capacity: int = static()
+    lanes: int = static()
+
+    def whole(self) -> Boxes:
+        """The whole box, as a batch of one."""
+        sides, inf = self.root[:, None], jnp.full(1, jnp.inf)
+        return Boxes(sides, relative_widths(sides, self.root), -inf, inf)
+
+    def roomy(self, frontier: Frontier) -> Array:
+        """Whether to choose boxes freely. If not, the newest go first, which drains the pool."""
+        return frontier.count <= self.capacity // 2
+
+
+class Bisection(Record):
+    """Take the boxes of least bound, and halve the sides of greatest gain."""
+
+    def refill(
+        self, limits: Limits, frontier: Frontier, live: Array
+    ) -> tuple[Self, Frontier, Boxes]:
+        half = limits.lanes // 2
+        frontier = frontier.raise_best(half, limits.roomy(frontier) & live)
+        wanted = self._wanted(limits, frontier.count)
+        parents, frontier = frontier.pop(half, wanted // 2)
+        return self, frontier, bisect(parents, limits.lanes, wanted, limits.integer)
+
+    def first_batch(self, limits: Limits, whole: Boxes) -> Boxes:
+        return bisect(whole, limits.lanes, self._wanted(limits, jnp.int32(0)), limits.integer)
+
+    @staticmethod
+    def _wanted(limits: Limits, count: Array) -> Array:
+        return jnp.clip((limits.capacity - count) // 8, 2, limits.lanes)
+
+
+class Trisection(Record):
+    """BB-DIRECT: take potentially optimal boxes, and cut all their longest sides in three.
+
+    Those boxes form the lower right hull of (size, centre value). It is walked from the lowest
+    value to the largest box, and `size` and `value` say where the walk is; a size of 0 restarts it.
+    """
+
+    size: Array
+    value: Array
+
+    @classmethod
+    def start(cls) -> Self:
+        return cls(jnp.float64(0), jnp.float64(0))
+
+    def refill(
+        self, limits: Limits, frontier: Frontier, live: Array
+    ) -> tuple[Self, Frontier, Boxes]:
+        places, roomy = limits.lanes // (2 * len(limits.root) + 1), limits.roomy(frontier)
+
+        def pick(depth: Array, carry: tuple[Self, Frontier]) -> tuple[Self, Frontier]:
+            walk, frontier = carry
+            rest = frontier.replace(count=jnp.where(roomy & live, frontier.count - depth, 0))
+            row, walk = walk._next(limits, rest)
+            return walk, frontier.swap(row, jnp.maximum(rest.count - 1, 0))
+
+        walk, frontier = lax.fori_loop(jnp.int32(0), jnp.int32(places), pick, (self, frontier))
+        parents, frontier = frontier.pop(places, jnp.where(roomy, places, 1))
+        return walk, frontier, self.first_batch(limits, parents)
+
+    def _next(self, limits: Limits, frontier: Frontier) -> tuple[Array, Self]:
+        def visit(best: tuple, boxes: Boxes, start: Array) -> tuple:
+            size = jnp.max(relative_widths(boxes.box, limits.root), axis=0)
+            value = jnp.clip(boxes.value, -1e200, 1e200)
+            slope = jnp.where(self.size > 0, (value - self.value) / (size - self.size), value)
+            slope = jnp.where(boxes.present & (size > 1.01 * self.size), slope, jnp.inf)
+            k = jnp.argmin(slope).astype(jnp.int32)
+            rival = row_at(slope, k), start + k, type(self)(row_at(size, k), row_at(value, k))
+            return jax.tree.map(lambda a, b: jnp.where(rival[0] < best[0], a, b), rival, best)
+
+        none = jnp.float64(jnp.inf), jnp.maximum(frontier.count - 1, 0), self.start()
+        return frontier.fold(limits.lanes, visit, none)[1:]
+
+    def first_batch(self, limits: Limits, parents: Boxes) -> Boxes:
+        """Each parent gives the outer thirds along each longest side, and a box in the middle."""
+        n, box = len(limits.root), parents.box
+        relative = relative_widths(box, limits.root)
+        longest = (relative > 0) & (relative >= 0.9 * jnp.max(relative, axis=0))
+        first_end, middle_start = cut_at(box, 1 / 3, limits.integer)
+        middle_end, last_start = cut_at(box, 2 / 3, limits.integer)
+
+        # The axes are side, child and parent. Children 2k and 2k + 1 are cut off along side k.
+        side, child = np.arange(n)[:, None, None], np.arange(2 * n + 1)[None, :, None]
+        inner, outer = longest[:, None] & (side < child // 2), side == child // 2
+
+        def ends(own: Array, middle: Array, third: Array, parity: int) -> Array:
+            cut = jnp.where(outer & (child % 2 == parity), third[:, None], own[:, None])
+            return jnp.where(inner, middle[:, None], cut).reshape(n, -1)
+
+        sides = between(
+            ends(box.lower, middle_start, last_start, 1), ends(box.upper, middle_end, first_end, 0)
+        )
+        made = jnp.concatenate([jnp.repeat(longest, 2, axis=0), jnp.ones_like(longest[:1])])
+        children = jax.tree.map(lambda a: jnp.tile(a, 2 * n + 1), parents).replace(box=sides)
+        children = children.only(made.ravel() & ~jnp.any(sides.is_empty, axis=0))
+        spare = limits.lanes - made.size
+        padded = jax.tree.map(
+            lambda a: jnp.concatenate([a, jnp.repeat(a[..., :1], spare, axis=-1)], axis=-1),
+            children,
+        )
+        return padded.only(jnp.arange(limits.lanes) < made.size)

@@ -1,0 +1,111 @@
+"""A task as graph nodes."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._model.task import Task
+from ...interval._arithmetic.arithmetic import Interval, between
+from ...interval._contractors import contractors
+from ...interval._programs import operations as ops
+from ...interval._programs.forms import Function
+from ...interval._programs.graph import Graph, Node, Operation, ancestors, substitute
+from ...interval._rules.interpreter import trace
+
+
+def integer_mask(task: Task) -> np.ndarray:
+    return np.array(task.integer or (False,) * task.n)
+
+
+def whole_numbers(x: Interval) -> Interval:
+    """The hull of the integers in `x`."""
+    return between(jnp.ceil(x.lower), jnp.floor(x.upper))
+
+
+_WHOLE_NUMBERS = Operation("whole_numbers", whole_numbers)
+
+
+class Model:
+    """The objective `f` and the constraints, as functions of the sides `x` of a box.
+
+    A point is feasible only if every one of these functions is defined there.
+
+    Attributes:
+        root: The sides of the whole search box.
+        cutoff: An input: the value above which points are of no interest.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.graph = graph = Graph()
+        self.x = graph.inputs(task.n)
+        (self.cutoff,) = graph.inputs(1)
+        self.integer = integer_mask(task).tolist()
+        self.root = list(map(ops.HULL, graph.leaves(task.lower), graph.leaves(task.upper)))
+
+        def functions(x: Array) -> list[Array]:
+            rows = [c(x, task.data) if c else jnp.zeros(0) for c in (task.ineq, task.eq)]
+            return [task.fun(x)[None], *rows]
+
+        (self.f,), self.ineq, self.eq = (
+            [Function(term.node, term.defined, self.x) for term in terms]
+            for terms in trace(functions, self.x)
+        )
+        self.functions = [self.f, *self.ineq, *self.eq]
+
+    @functools.cached_property
+    def defined(self) -> Node:
+        return ops.all_of(self.graph, (f.defined for f in self.functions))
+
+    @functools.cached_property
+    def demands(self) -> list[contractors.Constraint]:
+        """What a point of interest satisfies."""
+        zero = self.graph.zero
+        return [
+            (self.f, ops.UP_TO(self.cutoff)),
+            *((g, ops.UP_TO(zero)) for g in self.ineq),
+            *((h, zero) for h in self.eq),
+        ]
+
+    @functools.cached_property
+    def _reads(self) -> dict[Function, set[Node]]:
+        return {f: set(ancestors([f.value, f.defined])) for f in self.functions[1:]}
+
+    def _allow(self, i: int, condition: Callable[[Function], Node]) -> Node:
+        """Whether no equality reads variable i, and each inequality that does meets a condition."""
+        if any(self.x[i] in self._reads[h] for h in self.eq):
+            return self.graph.zero
+        readers = (g for g in self.ineq if self.x[i] in self._reads[g])
+        return ops.all_of(self.graph, map(condition, readers))
+
+    def is_free(self, i: int) -> Node:
+        """Surely true if variable i can move a little either way, even out of the box."""
+        if self.integer[i]:
+            return self.graph.zero
+        return self._allow(i, lambda g: ops.both(g.smooth, ops.above_pole(-g.value)))
+
+    def may_move(self, i: int, direction: int) -> Node:
+        """Surely true if feasible points stay so as variable i moves one way within the box."""
+
+        def harmless(g: Function) -> Node:
+            eases = ops.STEP(-direction * g.gradient[i], 0)
+            return ops.both(g.continuous, ops.either(ops.STEP(0, g.value), eases))
+
+        return self._allow(i, harmless)
+
+    def rounded(self, box: Sequence[Node]) -> list[Node]:
+        sides = zip(box, self.integer, strict=True)
+        return [_WHOLE_NUMBERS(x) if whole else x for x, whole in sides]
+
+    def nearest(self, point: Sequence[Node]) -> list[Node]:
+        """The point with its integer variables rounded."""
+        sides = zip(point, self.integer, strict=True)
+        return [ops.ROUND_TO_EVEN(x) if whole else x for x, whole in sides]
+
+    def values_at(self, point: Sequence[Node]) -> list[Node]:
+        """Each function at a point; the whole line unless it is proved to be defined there."""
+        nodes = [node for f in self.functions for node in (f.defined, f.value)]
+        there, unknown = substitute(nodes, self.x, point), ops.whole_line(self.graph)
+        return [ops.select(there[k], there[k + 1], unknown) for k in range(0, len(there), 2)]

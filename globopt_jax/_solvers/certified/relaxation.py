@@ -1,0 +1,215 @@
+"""Bounds that see the constraints: a linear program on affine relaxations of each box."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._backend.pool import put, select
+from ..._model.task import Task
+from ...interval._arithmetic.arithmetic import Interval, between, point, where
+from ...interval._arithmetic.rounding import larger, smaller
+from ...interval._contractors import contractors
+from ...interval._contractors.frontier import Boxes, relative_widths, take
+from ...interval._programs import operations as ops
+from ...interval._programs.affine import Linearization
+from ...interval._programs.graph import Node
+from . import duality, pruning
+from .bounding import Examined, combine, narrowed
+from .duality import Frame
+from .pivoting import Basis, pick, total
+from .problem_graph import Model, integer_mask, whole_numbers
+from .pruning import Scope
+from .stages import Plan, Stage
+
+_ROUNDS = 3
+
+
+def _signed_rows(model: Model) -> list[tuple[Node, int]]:
+    """The functions that are at most 0, after the objective. An equality gives two."""
+    return [*((f.value, 1) for f in model.functions), *((h.value, -1) for h in model.eq)]
+
+
+def relaxation_plan(model: Model, tests: Sequence[pruning.Test]) -> Plan:
+    """The tests, and for each function a row of slopes and an offset that lie below it."""
+    graph, x, reference = model.graph, model.x, model.graph.inputs(len(model.x))
+    ranges = (
+        contractors.propagate(model.demands).ranges if pruning.hull_consistency in tests else {}
+    )
+    lines = Linearization([f.value for f in model.functions], x, ranges, reference)
+    rows = [lines.of(value, sign) for value, sign in _signed_rows(model)]
+    table = [node for row in rows for node in (*row.slopes, row.offset)]
+    gradients = [g for f in model.functions for g in f.gradient]
+    holds = [ops.STEP(0, g.value) for g in model.ineq] + [ops.EQUAL(h.value, 0) for h in model.eq]
+    feasible = ops.all_of(graph, [model.defined, *holds])
+    ceiling = ops.select(feasible, model.f.value, ops.whole_line(graph))
+    outputs = [*combine(Scope(model, reference), tests), table, gradients, [ceiling]]
+    return Plan([x, [model.cutoff], reference], outputs, [f.value for f in model.functions])
+
+
+def point_plan(model: Model) -> Plan:
+    values = model.values_at(model.x)
+    return Plan([model.x], [values], values)
+
+
+def _inside(x: Array, box: Interval) -> Array:
+    return smaller(larger(x, box.lower), box.upper)
+
+
+class _Program(NamedTuple):
+    """The rows of all rounds so far: as they were proved, and as `Frame.scaled` gives them."""
+
+    frame: Frame
+    rows: Array
+    scaled: Array
+    factors: Array
+    basis: Basis
+
+
+class _Round(NamedTuple):
+    """The boxes after some `rounds`, and the last solution `x` of their programs."""
+
+    rounds: Array
+    boxes: Boxes
+    program: _Program
+    x: Array
+    gradients: Interval
+    ceiling: Array
+
+
+def _extended(
+    program: _Program, count: Array, rows: Array, box: Interval, value: Interval
+) -> _Program:
+    """The program with the rows of one more round. The first round also sets it up."""
+    downhill = jnp.concatenate([rows[0, : len(box)] < 0, jnp.zeros_like(rows[0, :1], bool)])
+    fresh = Frame.around(box, rows[0], value), Basis.at_corner(downhill)
+    frame, basis = select(count == 0, fresh, (program.frame, program.basis))
+    new = rows, *frame.scaled(rows)
+    rows, scaled, factors = (
+        put(old, count * len(a), a) for old, a in zip(program[1:4], new, strict=True)
+    )
+    return _Program(frame, rows, scaled, factors, basis)
+
+
+def _opposites(task: Task) -> np.ndarray:
+    """For each row of each round, the other side of its equality, or -1."""
+    m, q = task.constraint_counts
+    one = np.concatenate([np.full(1 + m, -1), np.roll(np.arange(1 + m, 1 + m + 2 * q), q)])
+    starts = np.arange(_ROUNDS)[:, None] * len(one)
+    return np.where(one < 0, -1, one + starts).ravel().astype(np.int32)
+
+
+def _solved(task: Task, program: _Program, boxes: Boxes, top: Array) -> tuple[_Program, Boxes]:
+    """Solve the programs, and narrow the boxes to where the objective can be at most `top`."""
+    frame, box, n = program.frame, boxes.box, task.n
+    lower = frame.coordinates(jnp.concatenate([box.lower, top[None]]))
+    upper = frame.coordinates(jnp.concatenate([box.upper, top[None]]))
+    # A floor far below the objective's row makes that row the first to enter.
+    floor, upper = jnp.full_like(lower[n:], -16), jnp.clip(upper, -16, 1e12)
+    lower = jnp.concatenate([lower[:n], floor])
+    basis = program.basis.solved(program.scaled, lower, upper, boxes.present)
+
+    index = jnp.concatenate([basis.tight, basis.entering[None]]) - 2 * (n + 1)
+    row = jnp.maximum(index, 0)
+    sides = jnp.concatenate([upper - lower, upper - lower, jnp.ones_like(program.factors)])
+    slack, rows = pick(sides, basis.tight), pick(program.rows, row)
+    factors = jnp.where(index >= 0, pick(program.factors, row), 0)
+    if task.eq is not None:
+        # An equality's row may take a negative weight, through its opposite.
+        opposite = jnp.where(index >= 0, take(jnp.asarray(_opposites(task)), row), -1)
+        other = jnp.maximum(opposite, 0)
+        values = total(program.scaled[:, :-1] * basis.u, axis=1) + program.scaled[:, -1]
+        slack = jnp.where(opposite[:-1] >= 0, 16 * jnp.abs(pick(values, other[:-1])), slack)
+        rows = jnp.concatenate([rows, pick(program.rows, other)])
+    weights = factors * duality.combinations(basis, program.scaled, upper[n] - basis.u[n], slack)
+    if task.eq is not None:
+        weights = jnp.concatenate([weights, jnp.where(opposite >= 0, -weights, 0)], axis=1)
+    box, bound = duality.reduce(rows, weights, box, top)
+    if task.integer:
+        box = where(jnp.asarray(integer_mask(task))[:, None], whole_numbers(box), box)
+    return program._replace(basis=basis), narrowed(boxes, box, between(bound[None], top[None]), top)
+
+
+def examine(
+    task: Task,
+    relaxing: Stage,
+    evaluating: Stage,
+    root: Interval,
+    boxes: Boxes,
+    cutoff: Array,
+    start: Array,
+) -> Examined:
+    """Alternate between relaxing the boxes and solving the relaxations.
+
+    The first relaxation is tight near `start`, and each later one at the last solution.
+    """
+    (n, lanes), (m, q) = boxes.box.shape, task.constraint_counts
+    size = 1 + m + 2 * q
+    objective = np.broadcast_to(-np.eye(size)[0][:, None, None], (size, 1, lanes))
+
+    def relax(last: _Round) -> _Round:
+        before = last.boxes
+        reference = _inside(last.x, before.box)
+        box, value, lines, gradients, ceiling = relaxing(before.box, cutoff, reference)
+        table = lines.lower.reshape(size, n + 1, lanes)
+        rows = jnp.concatenate([table[:, :n], objective, table[:, n:]], axis=1)
+        program = _extended(last.program, last.rounds, rows, box, value[0])
+        top = smaller(value.upper[0], cutoff)
+        program, boxes = _solved(task, program, narrowed(before, box, value, cutoff), top)
+        x = (program.frame.origin + program.frame.unit * program.basis.u)[:n]
+        # A box that is gone keeps sound sides, so that its point can still be tried.
+        boxes = boxes.replace(box=where(boxes.present, boxes.box, before.box))
+        x = _inside(jnp.where(before.present, x, last.x), boxes.box)
+        return _Round(last.rounds + 1, boxes, program, x, gradients, ceiling.upper[0])
+
+    table, sides = jnp.zeros((_ROUNDS * size, n + 2, lanes)), jnp.zeros((n + 1, lanes))
+    program = _Program(Frame(sides, sides), table, table, table[:, 0], Basis.at_corner(sides > 0))
+    x, gradients = (
+        jnp.broadcast_to(start[:, None], (n, lanes)),
+        point(jnp.zeros(((1 + m + q) * n, lanes))),
+    )
+    last = lax.while_loop(
+        lambda last: (last.rounds < _ROUNDS) & jnp.any(last.boxes.present),
+        relax,
+        _Round(jnp.int32(0), boxes, program, x, gradients, sides[0]),
+    )
+    points = jnp.where(integer_mask(task)[:, None], jnp.round(last.x), last.x)
+    (values,) = evaluating(points)
+    gain = _gain(task, root, last, jnp.abs(points - last.x), values)
+    boxes = last.boxes.replace(gain=gain, value=values.upper[0])
+    return Examined(boxes, points, values, last.ceiling)
+
+
+def _multipliers(task: Task, program: _Program) -> Array:
+    """The weight of the objective and of each constraint in the optimum's combination."""
+    (m, q), basis = task.constraint_counts, program.basis
+    index = basis.tight - 2 * (task.n + 1)
+    prices = jnp.where(index >= 0, basis.prices * pick(program.factors, jnp.maximum(index, 0)), 0)
+    owners = np.tile(np.concatenate([np.arange(1 + m + q), np.arange(1 + m, 1 + m + q)]), _ROUNDS)
+    function = take(jnp.asarray(owners, jnp.int32), jnp.maximum(index, 0))
+    return total(jnp.where(np.arange(1 + m + q)[:, None, None] == function, prices, 0), axis=1)
+
+
+def _gain(task: Task, root: Interval, last: _Round, fraction: Array, values: Interval) -> Array:
+    """Each side's share in the relaxation's error, which grows with the spread of its slopes.
+
+    Functions count by their multipliers, and equally if the solution violates them. An integer
+    variable with a fractional solution comes first.
+    """
+    box, (m, q) = last.boxes.box, task.constraint_counts
+    relative, gradients = relative_widths(box, root), last.gradients
+    spread = smaller(gradients.upper - gradients.lower, 1e100)
+    spread = jnp.where(spread >= smaller(1e-12 * gradients.magnitude, 1e100), spread, 0)
+    errors = jnp.where(relative > 0, spread.reshape(-1, *box.shape) * (box.upper - box.lower), 0)
+
+    def shares(a: Array, axis: int = 0) -> Array:
+        return a / larger(jnp.expand_dims(total(a, axis), axis), 1e-300)
+
+    priced = total(_multipliers(task, last.program)[:, None] * errors, axis=0)
+    function = np.arange(1 + m + q)[:, None]
+    unmet = (function == 0) | (values.upper > 0) | (function > m)
+    even = total(jnp.where(unmet[:, None], shares(errors, 1), 0), axis=0)
+    gain = shares(priced) + shares(even) + 0.05 * shares(relative)
+    return gain + jnp.where(fraction > 1e-6, 1 + 2 * fraction, 0)

@@ -1,0 +1,352 @@
+"""Interval branch-and-bound."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.pool import select
+from ..._backend.record import Record, static
+from ..._engine.ledger import Tally
+from ..._engine.loop import repeat, when
+from ..._engine.solver import Report, Solver
+from ..._model.status import RUNNING, Status
+from ..._model.task import Task
+from ...interval._arithmetic.arithmetic import Interval
+from ...interval._arithmetic.rounding import require_ieee_arithmetic
+from ...interval._contractors.clusters import Clusters
+from ...interval._contractors.frontier import Boxes, Frontier, relative_widths
+from . import backbox, bounding, pruning, relaxation
+from .backbox import BackBox
+from .bounding import Examined, Pacer
+from .incumbent import Incumbent, Tolerances
+from .interior import Descent
+from .minimizers import as_clusters, as_minima
+from .partition import Bisection, Limits, Trisection
+from .polish import Polish
+from .programs import BOX_TESTS, CONSTRAINED_TESTS, Recipe
+
+# Boxes are discarded a little inside the tolerance, so that rounding cannot leave the gap open.
+_GAP_SHARE = 0.8
+
+# The linear programs are dense.
+_MAX_VARIABLES, _MAX_CONSTRAINTS = 100, 1000
+
+
+class _State(Record):
+    """Every global minimizer is in `frontier` or `batch`, or is no lower than `floor` or `stuck`.
+
+    With `all_minimizers`, one that has left them is in `clusters`.
+
+    Attributes:
+        floor: The least bound on what was discarded or settled.
+        stuck: The least bound of the boxes that were too narrow to cut.
+        purged: The cutoff at which the pool was last cleared out.
+    """
+
+    frontier: Frontier
+    batch: Boxes
+    partition: Bisection | Trisection
+    best: Incumbent
+    floor: Array
+    stuck: Array
+    purged: Array
+    local: Polish | Descent
+    curvature: Pacer
+    back_box: BackBox | None
+    clusters: Clusters | None
+    fingerprint: Array
+    nit: Array
+
+
+class IntervalSearch(Solver):
+    """Interval branch-and-bound: the global minimum with a proof, for plain `jax.numpy` code.
+
+    It takes inequalities, equalities and integers, convex or not, and needs float64 and a finite
+    box. Whatever the status, `lower_bound` is true. `certified` says that the gap up to `fun` has
+    closed at a point proved feasible, and `INFEASIBLE` is a proof too. `x0` seeds the incumbent. A
+    `target` also stops the search, as `CONVERGED`, once `lower_bound` is above it. The cost can
+    grow exponentially with the number of variables. `nfev` counts boxes and points.
+
+    Args:
+        atol, rtol: The gap closes at `atol + rtol * abs(fun)`. The default `rtol` is 1e-9, or 1e-6
+            with constraints.
+        capacity: The most boxes that may wait, each taking `24 * n + 16` bytes. From half of that
+            the search goes depth-first. Recompiles.
+        all_minimizers: Go on until `minima` holds one small box per cluster of minimizers. At any
+            stop those boxes hold every global minimizer. Recompiles.
+        eq_tol: How far `x` may miss an equality. The problem's `constraint_tol` caps it.
+        xtol: With `all_minimizers`, the share of each side below which boxes are not told apart.
+        max_minima: The rows of `minima`. Beyond that, the nearest clusters are joined. Recompiles.
+        tests: What to run on each box, out of "mean_value", "slope", "monotonicity",
+            "hull_consistency", "box_consistency", "linear_inequality", "nonconvexity", "newton",
+            "convex_bound" and "sum_of_squares". The default suits the problem. Recompiles.
+        partition: "bisect" halves the boxes of least bound. "direct" selects and trisects as DIRECT
+            does. Recompiles.
+        back_boxing: Clear a wide box around each new incumbent with the last four tests, one of
+            which must be chosen. Recompiles.
+        boxes_per_step: The default is 32, or 16 with constraints. Recompiles.
+
+    References: Hansen and Walster (2004); Gonçalves (2009); Neumaier and Shcherbina (2004).
+
+    >>> import jax.numpy as jnp, globopt_jax as go
+    >>> problem = go.Problem(lambda x: jnp.sin(x) + jnp.sin(10 * x / 3), 2.7, 7.5)
+    >>> proof = go.minimize(problem, go.IntervalSearch())
+    >>> print(f"{proof.lower_bound:.5f} {proof.fun:.5f} {proof.certified}")
+    -1.89960 -1.89960 True
+    """
+
+    handles: ClassVar = frozenset({"ineq", "eq", "integer"})
+    ranges: ClassVar = {
+        "atol": (0, 1e300),
+        "rtol": (0, 1),
+        "eq_tol": (0, 1e300),
+        "xtol": (0, 1),
+        "capacity": (1, 2**30),
+        "max_minima": (1, 4096),
+        "boxes_per_step": (2, 2**16),
+    }
+    choices: ClassVar = {"partition": ("bisect", "direct")}
+
+    atol: Any = 1e-6
+    rtol: Any = None
+    capacity: int = static(default=2048)
+    all_minimizers: bool = static(default=False)
+    _: dataclasses.KW_ONLY
+    eq_tol: Any = 1e-8
+    xtol: Any = 1e-4
+    max_minima: int = static(default=32)
+    tests: tuple[str, ...] | None = static(default=None)
+    partition: str = static(default="bisect")
+    back_boxing: bool = static(default=False)
+    boxes_per_step: int | None = static(default=None)
+    _recipe: Any = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tests is not None:
+            known = [*pruning.FIRST_ORDER, *pruning.SECOND_ORDER]
+            if not isinstance(self.tests, tuple | list) or any(t not in known for t in self.tests):
+                raise ValueError(
+                    f"IntervalSearch: tests must be a tuple of names from {known}, "
+                    f"not {self.tests!r}."
+                )
+            object.__setattr__(self, "tests", tuple(self.tests))
+
+    def default_max_evals(self, n: int) -> int:
+        return 2_000_000
+
+    def prepare(self, task: Task, max_evals: int) -> Self:
+        if task.dtype != jnp.float64:
+            raise ValueError(
+                f"IntervalSearch proves in float64, but this problem is in {task.dtype}. Call "
+                "jax.config.update('jax_enable_x64', True) first, and give bounds in float64."
+            )
+        require_ieee_arithmetic()
+        rows = sum(task.constraint_counts)
+        if task.constrained and (task.n > _MAX_VARIABLES or rows > _MAX_CONSTRAINTS):
+            raise ValueError(
+                f"With constraints, IntervalSearch takes at most {_MAX_VARIABLES} variables and "
+                f"{_MAX_CONSTRAINTS} constraints, not {task.n} and {rows}. The default solver "
+                "takes more, without a proof."
+            )
+        tests = self.tests
+        if tests is None:
+            tests = CONSTRAINED_TESTS if task.constrained else BOX_TESTS
+            tests += ("convex_bound",) if self.back_boxing and task.constrained else ()
+        if self.back_boxing and not set(tests) & set(pruning.SECOND_ORDER):
+            raise ValueError(
+                f"IntervalSearch: back_boxing needs one of {list(pruning.SECOND_ORDER)} in tests."
+            )
+        lanes = self.boxes_per_step or (16 if task.constrained else 32)
+        return self.replace(
+            rtol=(1e-6 if task.constrained else 1e-9) if self.rtol is None else self.rtol,
+            tests=tests,
+            boxes_per_step=max(lanes, 2 * task.n + 1) if self.partition == "direct" else lanes,
+        )
+
+    def bind(self, task: Task) -> Self:
+        return self.replace(_recipe=Recipe.build(task, self.tests or ()))
+
+    @property
+    def _tolerances(self) -> Tolerances:
+        return Tolerances(*(jnp.asarray(t, float) for t in (self.atol, self.rtol, self.eq_tol)))
+
+    def _limits(self, task: Task) -> Limits:
+        assert self.boxes_per_step is not None
+        root = Interval(task.lower, task.upper)
+        return Limits(root, task.integer, self.capacity, self.boxes_per_step)
+
+    def _closing_bound(self, best: Incumbent) -> Array:
+        """The lower bound at which the gap is closed."""
+        return best.rank - _GAP_SHARE * self._tolerances.gap(best.rank)
+
+    def _cutoff(self, best: Incumbent) -> Array:
+        """The value above which points are of no interest."""
+        if not self.all_minimizers:
+            return self._closing_bound(best)
+        # A point that is feasible only to a tolerance may lie below the minimum.
+        return best.rank + jnp.where(best.violation > 0, self._tolerances.gap(best.rank), 0)
+
+    def init(self, task: Task, seed: Array) -> _State:
+        limits, inf = self._limits(task), jnp.float64(jnp.inf)
+        partition = Bisection() if self.partition == "bisect" else Trisection.start()
+        clears = self.back_boxing and self._recipe.second is not None
+        return _State(
+            frontier=Frontier.empty(limits.root, limits.capacity, limits.lanes),
+            batch=partition.first_batch(limits, limits.whole()),
+            partition=partition,
+            best=Incumbent.none(task.x0),
+            floor=inf,
+            stuck=inf,
+            purged=inf,
+            local=(Descent if task.constrained else Polish).begun(task, task.x0, task.has_x0),
+            curvature=Pacer.after(2),
+            back_box=BackBox.none(limits.root) if clears else None,
+            clusters=Clusters.empty(limits.root, self.max_minima) if self.all_minimizers else None,
+            fingerprint=self._recipe.fingerprint,
+            nit=jnp.int32(0),
+        )
+
+    def status(self, task: Task, state: _State) -> Array:
+        best, least = state.best, jnp.minimum(state.floor, state.stuck)
+        closed = (best.rank < jnp.inf) & (best.fun - least <= self._tolerances.gap(best.fun))
+        empty = Status.INFEASIBLE if task.constrained else Status.STALLED
+        verdicts = [
+            (state.fingerprint != self._recipe.fingerprint, Status.INVALID_INPUT),
+            (state.local.active, RUNNING),
+            (state.frontier.count > self.capacity, Status.CAPACITY),
+            (jnp.any(state.batch.present) | self._is_outdated(task, state), RUNNING),
+            (closed, Status.OPTIMAL),
+            (least == jnp.inf, empty),
+            (_is_above_target(task, least), Status.CONVERGED),
+        ]
+        status = jnp.int32(Status.STALLED)
+        for holds, verdict in reversed(verdicts):
+            status = jnp.where(holds, jnp.int32(verdict), status)
+        return status
+
+    def _is_outdated(self, task: Task, state: _State) -> Array:
+        """Whether a resumed run asks for more than the boxes discarded so far leave provable."""
+        rank = state.best.rank
+        allowed = 0.9 * self._tolerances.gap(rank) + 4 * task.eps * jnp.abs(rank)
+        short = state.floor < jnp.where(rank < jnp.inf, rank - allowed, jnp.inf)
+        return short & ~_is_above_target(task, state.floor)
+
+    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+        def descend(state: _State, tally: Tally) -> tuple[_State, Tally]:
+            local, best, tally = state.local.advance(
+                task, self._recipe.local, self._tolerances, state.best, tally
+            )
+            return state.replace(local=local, best=best), tally
+
+        def branching(state: _State) -> Array:
+            return ~state.local.active & (self.status(task, state) == RUNNING)
+
+        state = select(self._is_outdated(task, state), self._restarted(task, state), state)
+        state, tally = repeat(task, descend, lambda state: state.local.active, state, tally)
+        return repeat(task, lambda s, t: self._branch(task, s, t), branching, state, tally)
+
+    def _restarted(self, task: Task, state: _State) -> _State:
+        """The whole box again, with the incumbent kept."""
+        limits, inf = self._limits(task), jnp.float64(jnp.inf)
+        batch = jax.tree.map(lambda a: jnp.repeat(a, limits.lanes, axis=-1), limits.whole())
+        return state.replace(
+            frontier=state.frontier.replace(count=jnp.int32(0)),
+            batch=batch.only(jnp.arange(limits.lanes) == 0),
+            floor=inf,
+            purged=inf,
+            back_box=state.back_box and BackBox.none(limits.root),
+            clusters=state.clusters and state.clusters.drop_above(-inf),
+        )
+
+    def _branch(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+        """Examine the batch, keep what is left of it, and cut the next one."""
+        recipe, limits, batch = self._recipe, self._limits(task), state.batch
+        before, cost = self._cutoff(state.best), jnp.sum(batch.present)
+        back_box, lowered = state.back_box, before < state.purged
+        if back_box is not None:
+            cost += jnp.where(lowered, backbox.TRIALS, 0)
+            grow = lambda old: old.grown(recipe.second, limits.root, state.best.x, before)
+            back_box = when(task, lowered, grow, back_box)
+        granted, tally = tally.spend(task, cost, True)
+
+        if task.constrained:
+            stages = recipe.first, recipe.local
+            found = relaxation.examine(task, *stages, limits.root, batch, before, state.best.x)
+        else:
+            found = bounding.examine(recipe.first, batch, before)
+        paid = batch.present & (jnp.cumsum(batch.present) <= granted)
+        best = state.best.challenged(task, self._tolerances, found.points, found.values, paid)
+        cutoff = self._cutoff(best)
+        boxes, pacer = found.boxes.only(found.boxes.bound <= cutoff), state.curvature
+        if back_box is not None:
+            boxes = back_box.trim(boxes)
+        if recipe.second is not None:
+            boxes, pacer = bounding.examine_curvature(task, recipe.second, boxes, cutoff, pacer)
+
+        boxes, settled = self._sort_out(task, limits, found.replace(boxes=boxes), best)
+        # A bound belongs to the box given, so one that has only now shrunk to a point goes on.
+        stuck = jnp.all(relative_widths(batch.box, limits.root) == 0, axis=0)
+        kept, clusters = boxes.only(~settled & ~stuck), state.clusters
+        if clusters is not None:
+            leaving = as_clusters(boxes.only(settled | stuck), found.points)
+            clusters = clusters.drop_above(cutoff).absorb(leaving, self.xtol * task.width)
+        frontier = state.frontier.purge(before, lowered & tally.live).push(kept.only(tally.live))
+        partition, frontier, batch = state.partition.refill(limits, frontier, tally.live)
+        gained = best.rank < self._closing_bound(state.best)
+        state = state.replace(
+            frontier=frontier,
+            batch=batch,
+            partition=partition,
+            best=best,
+            floor=jnp.minimum(jnp.minimum(state.floor, cutoff), jnp.min(boxes.only(settled).bound)),
+            stuck=jnp.minimum(state.stuck, jnp.min(boxes.only(stuck).bound)),
+            purged=before,
+            local=state.local.after_branching(task, found.replace(boxes=kept), best, gained),
+            curvature=pacer,
+            back_box=back_box,
+            clusters=clusters,
+            nit=state.nit + 1,
+        )
+        return state, best.entered_in(tally, granted > 0)
+
+    def _sort_out(
+        self, task: Task, limits: Limits, found: Examined, best: Incumbent
+    ) -> tuple[Boxes, Array]:
+        """The boxes with gains that are safe to cut by, and which of them need no more cuts."""
+        boxes = found.boxes
+        relative = relative_widths(boxes.box, limits.root)
+        gain = jnp.where(relative > 0, boxes.gain, 0)
+        total = jnp.sum(gain, axis=0)
+        usable = (total > 0) & (total < jnp.inf)
+        closed = boxes.bound >= self._closing_bound(best)
+        if self.all_minimizers:
+            usable &= ~closed | (found.ceiling < jnp.inf)
+            flat = found.ceiling - boxes.bound <= self._tolerances.gap(best.rank)
+            closed &= flat | jnp.all(relative <= self.xtol, axis=0)
+        settled = closed | _is_above_target(task, boxes.bound)
+        return boxes.replace(gain=jnp.where(usable, gain, relative)), settled
+
+    def report(self, task: Task, state: _State, tally: Tally) -> Report:
+        lanes, best, status = self._limits(task).lanes, state.best, self.status(task, state)
+        least = jnp.minimum(jnp.minimum(state.floor, state.stuck), jnp.min(state.batch.bound))
+        least = state.frontier.fold(
+            lanes, lambda least, boxes, _: jnp.minimum(least, jnp.min(boxes.bound)), least
+        )
+        least = jnp.where(tally.feasible(task) & (tally.fun < least), tally.fun, least)
+        minima = None
+        if state.clusters is not None:
+            waiting, reach = state.frontier.push(state.batch), self.xtol * task.width
+            minima = as_minima(state.clusters, waiting, lanes, best, self._cutoff(best), reach)
+        return Report(
+            lower_bound=jnp.where(status == Status.INVALID_INPUT, -jnp.inf, least),
+            certified=(status == Status.OPTIMAL) & best.proved,
+            minima=minima,
+        )
+
+
+def _is_above_target(task: Task, bound: Array) -> Array:
+    return (bound > task.target) & (task.target > -jnp.inf)

@@ -1,0 +1,69 @@
+"""A lower bound on a sum of squares, from affine enclosures of its residuals.
+
+If `r(x) = A d + m + e` for `d = x - centre`, then `|r| >= |A d + m| - |e|`, and the least
+`|A d + m|` on the box is a convex problem. The error comes only from the residuals' own curvature,
+so it stays small along a narrow valley, where an interval Hessian is too wide to be definite.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+from ...interval._programs import forms
+from ...interval._programs import operations as ops
+from ...interval._programs.affine import MODERATE, Linearization
+from ...interval._programs.forms import Function
+from ...interval._programs.graph import ADD, SQUARE, Node, ancestors
+from .quadratic import Elimination
+
+# Each residual takes a sweep over all that it is computed from.
+_MAX_WORK = 30_000
+
+
+def split_squares(value: Node) -> tuple[list[Node], Node]:
+    """The `r` and the rest in `value = sum(r**2) + rest`. No `r` if other terms vary."""
+    graph = value.graph
+    residuals, rest, weights = [], graph.zero, {value: graph.one}
+    for node in reversed(ancestors([value])):
+        if (weight := weights.get(node)) is None:
+            continue
+        factor, core = node.factors()
+        if not node.varies:
+            rest += weight * node
+        elif node.operation is ADD or core is not node:
+            for term in node.operands if core is node else [core]:
+                weights[term] = weights.get(term, graph.zero) + weight * factor
+        elif node.operation is SQUARE:
+            scale = weight if weight.value == 1 else ops.SQRT(ops.MAX(weight, 0))
+            residuals.append(scale * node.operands[0])
+            # A weight may be negative. Its term then joins the rest.
+            if not weight.sign:
+                rest += ops.MIN(weight, 0) * node
+        else:
+            return [], value
+    return residuals, rest
+
+
+def bound(
+    f: Function, centre: Sequence[Node], cutoff: Node
+) -> tuple[list[Node] | None, Node | None]:
+    """A box around the points where `f <= cutoff`, and a bound on `f`; None without squares."""
+    graph, box = f.graph, f.variables
+    residuals, rest = split_squares(f.value)
+    work = itertools.accumulate(len(ancestors([r])) for r in residuals)
+    if not residuals or any(total > _MAX_WORK for total in work):
+        return None, None
+    lines = list(map(Linearization(residuals, box).of, residuals))
+    at_centre = [graph.dot(line.slopes, centre) + line.offset for line in lines]
+    middles = list(map(MODERATE, at_centre))
+    errors = [ops.MAGNITUDE(r - m) for r, m in zip(at_centre, middles, strict=True)]
+    error = ops.SQRT(graph.dot(errors, errors))
+
+    columns = list(zip(*(line.slopes for line in lines), strict=True))
+    gradient = [2 * graph.dot(column, middles) for column in columns]
+    hessian = [[2 * graph.dot(a, b) for b in columns] for a in columns]
+    steps, middle = forms.offsets(box, centre), graph.dot(middles, middles)
+    bowl = Elimination(gradient, hessian, steps, list(map(ops.MAGNITUDE, steps)))
+    least = ops.MAX(ops.SQRT(ops.MAX(ops.LOWER(middle + bowl.rest), 0)) - error, 0)
+    most = ops.SQRT(ops.MAX(cutoff - rest, 0)) + error
+    kept = zip(box, centre, bowl.sublevel(most * most - middle), strict=True)
+    return [ops.INTERSECT(x, c + d) for x, c, d in kept], -ops.UP_TO(-(least * least + rest))

@@ -1,0 +1,62 @@
+"""A point at which a constrained method converged, and when that is the answer to give."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.pool import select
+from ..._backend.record import Record
+from ..._engine.ledger import Tally
+from ..._engine.solver import Report
+from ..._model.status import Status
+from ..._model.task import Task
+from ..local.base import local_scale
+
+
+class Solution(Record):
+    """The end of a converged run. `fun` is inf if there is none."""
+
+    x: Array
+    fun: Array
+    violation: Array
+    multipliers: Array
+
+    @classmethod
+    def none(cls, task: Task) -> Self:
+        inf = jnp.array(jnp.inf, task.dtype)
+        unknown = jnp.full(sum(task.constraint_counts), jnp.nan, task.dtype)
+        return cls(task.x0, inf, jnp.zeros_like(inf), unknown)
+
+    def price(self, violation: Array) -> Array:
+        """Return the most that a point nearby can gain by a violation."""
+        return 2 * violation * jnp.nansum(jnp.abs(self.multipliers))
+
+    def is_better_than(self, other: "Solution") -> Array:
+        return self.fun + self.price(self.violation - other.violation) < other.fun
+
+    def absorbs(self, task: Task, run: Any) -> Array:
+        """Whether a run has come so near, with nothing better, that it need not go on."""
+        scale = local_scale(task, self.x)
+        radius = 2e-3 * jnp.minimum(scale, jnp.abs(self.x) + 1e-3 * scale)
+        no_better = run.fun + self.price(run.violation) >= self.fun
+        return run.started & no_better & jnp.all(jnp.abs(run.x - self.x) <= radius)  # type: ignore[no-any-return]
+
+    def report(self, task: Task, tally: Tally) -> Report:
+        """Prefer this point to an incumbent that is lower only by using up the tolerance."""
+        rounding = task.eps**0.6 * jnp.abs(self.fun)
+        same = (self.fun < jnp.inf) & (
+            self.fun - tally.fun <= self.price(tally.violation) + rounding
+        )
+        exact = tally.replace(x=self.x, fun=self.fun, violation=self.violation)
+        preferred = same & (self.violation < tally.violation) & ~tally.on_target(task)
+        return Report(
+            multipliers=jnp.where(same, self.multipliers, jnp.nan),
+            tally=select(preferred, exact, tally),
+        )
+
+
+def report_run(task: Task, run: Any, tally: Tally) -> Report:
+    """Report on a local run that has `multipliers`."""
+    end = Solution(run.x, run.fun, run.violation, run.multipliers)
+    return select(run.status == Status.CONVERGED, end, Solution.none(task)).report(task, tally)

@@ -1,0 +1,69 @@
+"""Sequential quadratic programming."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.elimination import whitener
+from ..._backend.linalg import dot, max_abs
+from ..._backend.quadratic import solve_quadratic
+from ..._model.task import Task
+from .descent import Aim, MeritDescent, State, equality_mask, powell_weights
+
+# The price of leaving all violations as they are, relative to the gradient.
+_ELASTICITY = 1e4
+
+
+class SQP(MeritDescent):
+    """Sequential quadratic programming: the default local solver for constrained problems.
+
+    It finds a local minimum of a smooth problem, from `x0` or else the centre of the box. The start
+    may be infeasible, the feasible set needs no interior, and constraints may be redundant. Each
+    step minimizes a BFGS model subject to the linearized constraints, relaxed together if they
+    contradict each other. Iterates stay in the box but may violate the constraints on the way; use
+    `FDIPA` if they must not. It fills `result.multipliers`. No option recompiles.
+
+    Args:
+        xtol: The relative change in `x` that counts as none. The default is 1e-10 in float64 and
+            2e-6 in float32.
+
+    Reference: Powell (1978), with the quadratic programs solved as in Goldfarb and Idnani (1983).
+
+    >>> import globopt_jax as go
+    >>> problem = go.Problem(lambda x: x[0] + x[1], eq=lambda x: x @ x - 2)
+    >>> result = go.minimize(problem, go.SQP(), x0=[1.0, -2.0])
+    >>> [round(v, 3) for v in result.x.tolist()], round(float(result.multipliers.eq[0]), 3)
+    ([-1.0, -1.0], 0.5)
+    """
+
+    def aim(self, task: Task, state: State, bend: Array) -> Aim:
+        model, n, equality = state.model, task.n, equality_mask(task)
+        size = max_abs(model.gradient)
+        identity = jnp.eye(n, dtype=task.dtype)
+        ridge = identity * (8 * task.eps * state.hessian + task.eps**0.6 * size)
+        root = whitener(state.hessian + ridge)
+        root = jnp.where(
+            jnp.isfinite(jnp.sum(root)), root, identity / max_abs(state.hessian) ** 0.5
+        )
+
+        # Where rounding alone could break an inequality's tolerance, aim a little inside it.
+        margin = jnp.maximum(2 * model.noise - task.constraint_tol * state.units.rows / 4, 0)
+        rows = model.rows + bend + jnp.where(equality, 0, margin)
+        # One more variable is the share of the violations that the step leaves in place.
+        left = jnp.where(equality, rows, jnp.maximum(rows, 0))
+        give = (_ELASTICITY * jnp.maximum(size, 1)) ** -0.5
+        last = jnp.arange(n + 1) == n
+        step, duals = solve_quadratic(
+            jnp.where(last & last[:, None], give, jnp.pad(root, (0, 1))),
+            jnp.pad(model.gradient, (0, 1)),
+            jnp.block([[model.slopes, -left[:, None]], [jnp.eye(n + 1, dtype=task.dtype)]]),
+            jnp.hstack([jnp.where(equality, -rows, -jnp.inf), -model.below, -jnp.inf]),
+            jnp.hstack([-rows, model.above, 1]),
+        )
+        direction, duals = jnp.clip(step[:n], -model.below, model.above), duals[: len(rows)]
+        return Aim(
+            direction=direction,
+            duals=duals,
+            weights=powell_weights(state.aim.weights, duals),
+            residual=dot(state.hessian, direction),
+            limit=jnp.ones((), task.dtype),
+        )

@@ -1,0 +1,101 @@
+"""Planes that cut off a fractional point but no feasible lattice point, for the method MEHC."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.linalg import dot, invert, max_abs
+from ..._backend.pool import put, row_at
+from ..._backend.record import Record
+from ..._backend.simplex import solve_lp, with_box
+from ..._model.task import Task
+from .evidence import slack
+from .faces import Faces
+from .tree import whole_box
+
+# A cut that moves the relaxed solution less than this has flattened out, and is not worth a round.
+_LEAST_DEPTH = 0.01
+
+
+class LatticeCuts(Record):
+    """Rows `normals @ x <= limits`, two for each round. An unused row has a limit of inf."""
+
+    normals: Array
+    limits: Array
+    rounds: Array
+
+    @classmethod
+    def none(cls, task: Task, rounds: int) -> Self:
+        normals = jnp.zeros((2 * rounds, task.n), task.dtype)
+        return cls(normals, jnp.full(2 * rounds, jnp.inf, task.dtype), jnp.int32(0))
+
+    @property
+    def has_room(self) -> Array:
+        return 2 * self.rounds < len(self.limits)
+
+    def separate(self, task: Task, faces: Faces, x: Array, slope: Array) -> tuple[Self, Array]:
+        """Add cuts against the relaxed solution `x`, and say whether any was worth adding.
+
+        The rows that are tight there are found as the basis of a linear program over the stored
+        tangents, which is surer than comparing their values.
+        """
+        lower, upper = whole_box(task)
+        limits = dot(faces.normal.T, faces.point.T) - faces.lift(-jnp.inf, 2 * slack(task))
+        rows = jnp.concatenate([faces.normal.T, self.normals])
+        limits = jnp.concatenate([jnp.where(faces.source > 0, limits, jnp.inf), self.limits])
+        vertex = solve_lp(slope, rows, limits, lower, upper)
+        rows, limits = (a[vertex.basis] for a in with_box(rows, limits, lower, upper))
+
+        def depths(normals: Array, limits: Array) -> Array:
+            depth = (dot(normals, x) - limits) / jnp.sqrt(dot(normals, normals))
+            return jnp.where(jnp.isfinite(depth), depth, -jnp.inf)
+
+        sources = jnp.concatenate([rows, -slope[None]]), jnp.append(limits, -vertex.bound)
+        rounded = chvatal_gomory(*sources, lower, upper)
+        best = jnp.argmax(depths(*rounded))
+        pairs = zip(rounded, intersection_cut(rows, limits), strict=True)
+        normals, limits = (jnp.stack([row_at(many, best), one]) for many, one in pairs)
+        # The allowance leaves some volume between two cuts that face each other.
+        limits += task.eps**0.4 * jnp.sum(jnp.abs(normals), axis=1)
+        useful = (depths(normals, limits) > _LEAST_DEPTH) & vertex.optimal & self.has_room
+        more = type(self)(
+            put(self.normals, 2 * self.rounds, jnp.where(useful[:, None], normals, 0)),
+            put(self.limits, 2 * self.rounds, jnp.where(useful, limits, jnp.inf)),
+            self.rounds + 1,
+        )
+        return more, jnp.any(useful)
+
+
+def chvatal_gomory(rows: Array, limits: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Divide each row by each of its coefficients and round down, counting x from `lower`."""
+    grace = float(jnp.finfo(rows.dtype).eps) ** 0.6
+    sizes = jnp.abs(rows)
+    divisors = jnp.where(sizes > 1e-3 * jnp.max(sizes, axis=1, keepdims=True), sizes, jnp.nan)
+    normals = jnp.floor(rows[:, None] / divisors[..., None] + grace).reshape(-1, len(lower))
+    room = ((limits - dot(rows, lower))[:, None] / divisors).ravel()
+    # What `grace` adds to the left side, and the rounding of `room`, are added to the right.
+    room += grace * (jnp.sum(upper - lower) + dot(jnp.abs(normals), jnp.abs(lower)) + jnp.abs(room))
+    return normals, jnp.floor(room) + dot(normals, lower)
+
+
+def intersection_cut(rows: Array, limits: Array) -> tuple[Array, Array]:
+    """Cut the cone of n rows where its edges leave the diamond around its vertex's unit cube.
+
+    No lattice point is inside that diamond (Balas, 1971). A cone too flat to trust gives NaN.
+    """
+    n, eps = len(limits), float(jnp.finfo(rows.dtype).eps)
+    edges = -invert(rows).T
+    vertex = -dot(edges.T, limits)
+    offset = vertex - jnp.floor(vertex) - 0.5
+    # Along an edge the 1-norm is linear between kinks. Each piece, extended, leaves no sooner.
+    kinks = jnp.where(edges == 0, jnp.inf, -offset / edges)
+    passed = kinks[:, None, :] <= kinks[:, :, None]
+    signs = jnp.where(passed, 1, -1) * jnp.sign(edges)[:, None]
+    signs = jnp.where(signs == 0, jnp.sign(offset), signs)
+    rates, room = dot(signs, edges[:, None]), n / 2 - dot(signs, offset)
+    reach = jnp.min(jnp.where(rates > 0, room / rates, jnp.inf), axis=1)
+    normal, limit = dot(rows.T, 1 / reach), dot(limits, 1 / reach) - 1
+    condition = max_abs(dot(jnp.abs(edges).T, jnp.sum(jnp.abs(rows), axis=1)))
+    trusted = (condition * (1 + max_abs(vertex)) < eps**-0.5) & jnp.all(reach > 0)
+    return normal, jnp.where(trusted, limit, jnp.nan)

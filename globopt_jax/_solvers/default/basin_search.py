@@ -1,0 +1,261 @@
+"""The default solver."""
+
+import enum
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._backend import random
+from ..._backend.pool import row_at, select
+from ..._backend.record import Record, static
+from ..._backend.sobol import Sobol
+from ..._engine.ledger import Tally
+from ..._engine.solver import Report, Solver
+from ..._model.status import RUNNING, Status
+from ..._model.task import Task
+from ..local.descents import Descents, Outcome, coincide
+from . import proposals
+from .branching import choose_branching, to_lattice
+from .evolution import Evolution, suits
+from .hop_origin import Base
+from .proposals import BLOCK
+from .stopping import Wait
+
+
+class _Move(enum.IntEnum):
+    ANYWHERE = 0
+    ALONG_AXIS = 1
+    AROUND = 2
+    BY_ANALOGY = 3
+    UNSCREENED = 4
+    """One random point. Far from the feasible set, a value says little about a start."""
+
+
+# How many surprising runs mark a problem as rugged.
+_RUGGED = 8
+_OPENING_ROUNDS = 8
+# The moves of the later rounds.
+_CYCLE = (1, 0, 2, 1, 0, 2, 3)
+_CONSTRAINED_CYCLE = (1, 4, 2, 0, 4, 1, 4, 2, 0, 4, 3)
+
+
+class _State(Record):
+    descents: Descents
+    evolution: Evolution | None
+    wait: Wait
+    base: Base
+    sequence: Sobol
+    seed: Array
+    radius: Array
+    blocks: Array
+    """How many blocks of the sequence have been used."""
+    due: Array
+    """When each axis is next to be scanned. One with a single dip waits longer."""
+    status: Array
+    nit: Array
+
+    @property
+    def evolving(self) -> Array:
+        return jnp.array(False) if self.evolution is None else self.evolution.active
+
+    @property
+    def axis(self) -> Array:
+        return jnp.arange(len(self.due)) == jnp.argmin(self.due)
+
+
+class BasinSearch(Solver):
+    """Screened multistart mixed with basin hopping: the default for a problem with a finite box.
+
+    Each round screens 32 points and runs the local solver from the most promising. Rounds take
+    turns to look anywhere in the box (Sobol points, evenly and by order of magnitude), along one
+    axis through the best point, around that point at a distance that adapts to the size of its
+    basin, and at the places that the spacing of known minima suggests. Where the runs keep ending
+    in new places, a box problem of 4 to 100 variables also gets runs of CMA-ES.
+
+    It takes constraints, and integers, which it searches by short runs of branch and bound. Those
+    also evaluate points between the integers, but never return one. It assumes no convexity.
+
+    It needs functions that JAX can differentiate, kinks allowed, and no start or tuning. It is a
+    heuristic: CONVERGED means that the search stopped paying, which takes about a thousand
+    evaluations if every run ends in one minimum, and thousands if there are many. It is meant for 1
+    to about 20 variables. At 50 it still solves problems with few minima, or whose variables
+    interact little.
+
+    Args:
+        local: The local solver. The default is `SQP()` with constraints, and otherwise
+            `LevenbergMarquardt()` for least squares or `BFGS()`.
+        patience: A factor on how long to go on without a gain. Raise it to be more thorough.
+        max_minima: How many distinct minima to keep. A new value recompiles.
+
+    Reference: the hopping follows Wales and Doye (1997), with the feedback of Goedecker (2004).
+
+    >>> import jax.numpy as jnp, globopt_jax as go
+    >>> rastrigin = lambda x: jnp.sum((x - 1) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 1)))
+    >>> result = go.minimize(go.Problem(rastrigin, [-5] * 3, [5] * 3), go.BasinSearch(patience=2))
+    >>> [round(v, 3) for v in result.x.tolist()]
+    [1.0, 1.0, 1.0]
+    """
+
+    local: Any = None
+    patience: Any = 1.0
+    max_minima: int = static(default=16)
+
+    handles: ClassVar = frozenset({"ineq", "eq", "integer"})
+    ranges: ClassVar = {"patience": (0, jnp.inf), "max_minima": (1, 1024)}
+
+    def default_max_evals(self, n: int) -> int:
+        return 20_000 + 5_000 * n
+
+    def prepare(self, task: Task, max_evals: int) -> Self:
+        return self.replace(local=choose_branching(task, self.local, max_evals))
+
+    def init(self, task: Task, seed: Array) -> _State:
+        return _State(
+            descents=Descents.idle(task, self.local, self.max_minima, seed),
+            evolution=Evolution.start(task, seed, 0, False, 0) if suits(task) else None,
+            wait=Wait.start(task),
+            base=Base.at(task, task.x0, jnp.inf, 0, roaming=False),
+            sequence=Sobol.shifted(task.n, seed),
+            seed=seed,
+            radius=jnp.array(0.1, task.dtype),
+            blocks=jnp.int32(0),
+            due=jnp.where(task.width > 0, 0, jnp.iinfo(jnp.int32).max).astype(jnp.int32),
+            status=jnp.int32(RUNNING),
+            nit=jnp.int32(0),
+        )
+
+    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+        move = _next_move(task, state)
+        descents, tally = self._screen(task, state, move, tally)
+        descents, outcome, tally = descents.finish(task, self.local, tally)
+        state = state.replace(descents=descents)
+        reviewed = self._review(task, state, move, outcome, tally)
+        state = select(descents.active | state.evolving, state, reviewed)
+        return (state, tally) if state.evolution is None else self._evolve(task, state, tally)
+
+    def _screen(
+        self, task: Task, state: _State, move: Array, tally: Tally
+    ) -> tuple[Descents, Tally]:
+        """Evaluate a block of candidates and begin a run at the best, unless one is under way."""
+        descents, base, centre = state.descents, state.base, state.base.x
+        busy, seed = descents.active | state.evolving, random.fold(state.seed, state.nit)
+        dice = random.uniform(seed, (BLOCK + 1, task.n), task.dtype)
+        dice, spare = dice[1:], dice[0, 0]
+        radius = state.radius * (0.5 + spare)
+        moves = [
+            lambda: proposals.anywhere(task, state.sequence, state.blocks, dice),
+            lambda: proposals.along_axis(task, centre, state.axis, dice),
+            lambda: proposals.around(task, centre, radius, dice),
+            lambda: proposals.by_analogy(task, centre, descents.archive, seed),
+        ]
+        count = BLOCK
+        if task.constrained:
+            moves.append(lambda: proposals.at_random(task, dice))
+            count = jnp.where(move == _Move.UNSCREENED, 1, count)  # type: ignore[assignment]
+        points = lax.switch(move, moves)
+        if task.has_x0:
+            points = jnp.where(state.nit == 0, task.x0, points)
+            count = jnp.where(state.nit == 0, 1, count)  # type: ignore[assignment]
+        points = to_lattice(task, points)
+        found, tally = tally.evaluate_many(task, points, jnp.where(busy, 0, count))
+
+        merits = proposals.penalized(task, found, 0.3 * 100**spare)
+        known = lambda: jax.vmap(lambda x: descents.archive.matches(task, x).any())(points)
+        values = lax.switch(
+            move,
+            [
+                lambda: merits,
+                lambda: proposals.elsewhere_on_axis(task, points, merits, centre, dice),
+                lambda: merits,
+                lambda: jnp.where(known(), jnp.inf, merits),
+                lambda: merits,
+            ][: len(moves)],
+        )
+        if task.integer is not None:
+            # The other variables have yet to adapt to new integers, so the old ones look best.
+            stays = jnp.all((points == centre) | ~np.array(task.integer), axis=1)
+            values = jnp.where(stays & (move == _Move.AROUND) & (spare < 0.7), jnp.inf, values)
+        # A candidate that beats the base is worth a run wherever it lies.
+        values = jnp.where(base.is_beaten(task, found.rank, found.violation), merits, values)
+        best = jnp.argmin(values)
+        x = jnp.where(count == 1, points[0], row_at(points, best))
+        reach = jnp.where(_is_global(move), 0.1, jnp.minimum(radius / 4, 0.5 / BLOCK))
+        begin = ~busy & (row_at(values, best) < jnp.inf)
+        if task.integer is None:
+            return descents.begin(task, self.local, x, reach, seed, begin), tally
+        run = self._branch(task, state, move, x, reach.astype(task.dtype), random.fold(seed, 0))
+        return descents.adopt(run, begin), tally
+
+    def _branch(
+        self, task: Task, state: _State, move: Array, x: Array, reach: Array, seed: Array
+    ) -> Any:
+        """Start a tree search, over all the integers, or some of them, or none."""
+        integer, base = np.array(task.integer), state.base
+        dice = random.uniform(seed, (task.n + 1,), task.dtype)
+        share = jnp.where(state.nit == 0, 0, 2 * dice[0] - 0.6)
+        moved = ~_is_global(move) & (x != base.x)
+        held = integer & ((dice[1:] < share) | moved)
+        cutoff = jnp.where((base.excess == 0) & (state.nit >= _OPENING_ROUNDS), base.fun, jnp.inf)
+        nodes = 8 + 4 * jnp.sum(integer & ~held & (task.width > 0))
+        # A search of the whole tree can afford more as the run goes on.
+        nodes += jnp.where(jnp.any(held), 0, 2 * state.nit)
+        return self.local.search(task, x, reach, seed, held, cutoff, nodes)
+
+    def _review(
+        self, task: Task, state: _State, move: Array, outcome: Outcome, tally: Tally
+    ) -> _State:
+        """Close a round: move the base, adapt the moves, and decide whether to go on."""
+        run = state.descents.run
+        wait, gained = state.wait.after(task, run, outcome, tally)
+        fell_back = outcome.ended & coincide(task, run.x, state.base.x)
+        base = state.base.following(task, run, outcome.ended & ~fell_back, gained, tally)
+
+        # A hop should be just long enough to leave the basin.
+        hopped = (move == _Move.AROUND) & (base.idle > 0)
+        radius = state.radius * jnp.where(hopped, jnp.where(fell_back, 1.5, 0.7), 1)
+        scanned = state.axis & (move == _Move.ALONG_AXIS) & (task.width > 0)
+        delay = jnp.where(outcome.ended & ~fell_back, 1, 4)
+        done = wait.is_over(task, self.patience, tally)
+        return state.replace(
+            wait=wait,
+            base=base,
+            radius=jnp.clip(radius, task.eps**0.5, 0.5).astype(task.dtype),
+            blocks=state.blocks + (move == _Move.ANYWHERE),
+            due=jnp.where(scanned, state.due + delay, state.due),
+            status=jnp.where(done, Status.CONVERGED, RUNNING).astype(jnp.int32),
+            nit=state.nit + 1,
+        )
+
+    def _evolve(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+        """Make a run of CMA-ES if one is due or under way, and begin a descent from its best."""
+        assert state.evolution is not None
+        seed = random.fold(state.seed, -1 - state.nit)
+        between_rounds = ~state.descents.active & (state.status == RUNNING)
+        rugged = between_rounds & (state.wait.surprises >= _RUGGED)
+        before = state.evolution.begin_if_due(task, seed, rugged, tally)
+        after, tally = before.finish(task, tally)
+        ended = before.active & ~after.active & (after.best.fun < jnp.inf)
+        return state.replace(
+            evolution=after,
+            descents=state.descents.begin(task, self.local, after.best.genes, 1e-3, seed, ended),
+            wait=state.wait.excusing(after.spent - before.spent),
+        ), tally
+
+    def report(self, task: Task, state: _State, tally: Tally) -> Report:
+        return state.descents.report(task, tally)
+
+
+def _next_move(task: Task, state: _State) -> Array:
+    cycle = _CONSTRAINED_CYCLE if task.constrained else _CYCLE
+    place = (state.nit + 3 * len(cycle) - _OPENING_ROUNDS) % len(cycle)
+    anchored = (state.nit >= _OPENING_ROUNDS) & (state.base.fun < jnp.inf)
+    unscreened = task.constrained & (state.nit % 2 == 1)
+    opening = jnp.where(unscreened, _Move.UNSCREENED, _Move.ANYWHERE)
+    return jnp.where(anchored, row_at(jnp.array(cycle, jnp.int32), place), opening)
+
+
+def _is_global(move: Array) -> Array:
+    return (move == _Move.ANYWHERE) | (move == _Move.UNSCREENED)

@@ -1,0 +1,21 @@
+"""The solver for a call that names none."""
+
+import numpy as np
+
+from ..._engine.solver import Solver
+from ..._model.layout import is_traced
+from ..._model.task import Task
+from ..local.descents import choose_local
+from .basin_search import BasinSearch
+from .branching import choose_branching
+
+
+def default_solver(task: Task) -> Solver:
+    """Search the whole box; or descend from `x0` if the box is known to be infinite."""
+    bounds = (task.lower, task.upper)
+    infinite = any(not is_traced(bound) and np.isinf(bound).any() for bound in bounds)
+    if infinite and task.has_x0:
+        if task.integer is not None:
+            return choose_branching(task, None, 0)
+        return choose_local(task, None, 0, verify=True)
+    return BasinSearch()

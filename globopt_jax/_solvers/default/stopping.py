@@ -1,0 +1,70 @@
+"""When `BasinSearch` stops: the more it has been surprised, the longer it waits for a gain."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backend.record import Record
+from ..._engine.ledger import Tally
+from ..._model.task import Task
+from ..local.descents import Outcome, Progress, coincide, free_count
+
+_LEVELS = 16
+
+
+class Wait(Record):
+    progress: Progress
+    rounds: Array
+    """Rounds since the last gain."""
+    surprises: Array
+    """How many runs have ended neither in a known minimum nor at a known level."""
+    levels: Array
+    """The values, or else the violations, at which the latest of those ended."""
+
+    @classmethod
+    def start(cls, task: Task) -> Self:
+        zero = jnp.int32(0)
+        return cls(Progress.none(task), zero, zero, jnp.full(_LEVELS, jnp.inf, task.dtype))
+
+    def after(self, task: Task, run: Any, outcome: Outcome, tally: Tally) -> tuple[Self, Array]:
+        """Take in a round, and say whether it brought a gain."""
+        progress, gained = self.progress.after(task, tally)
+        if task.constrained:
+            # A run into the best minimum can gain a little by using up the tolerance.
+            gained &= ~(outcome.repeated & coincide(task, run.x, tally.x))
+            progress = progress.replace(nfev=jnp.where(gained, progress.nfev, self.progress.nfev))
+
+        # Runs that end all over one plateau, well above the best value, are no news.
+        infeasible = task.excess(run.violation) > 0
+        level = jnp.where(infeasible, run.violation, run.fun)
+        height = level - jnp.where(infeasible, 0, tally.fun)
+        familiar = jnp.any(jnp.abs(self.levels - level) < 0.01 * height) & tally.feasible(task)
+        surprised = outcome.ended & ~outcome.repeated & ~familiar
+        slot = surprised & (jnp.arange(_LEVELS) == self.surprises % _LEVELS)
+        return self.replace(
+            progress=progress,
+            rounds=jnp.where(gained, 0, self.rounds + 1),
+            surprises=self.surprises + surprised,
+            levels=jnp.where(slot, level, self.levels),
+        ), gained
+
+    def excusing(self, evaluations: Array) -> Self:
+        """Leave some evaluations out of the wait."""
+        return self.replace(progress=self.progress.replace(nfev=self.progress.nfev + evaluations))
+
+    def is_over(self, task: Task, patience: Array, tally: Tally) -> Array:
+        n, more = free_count(task).astype(task.dtype), (self.surprises - 1).astype(task.dtype)
+        longest = 5_000 + 1_500 * n
+        if task.integer is not None:
+            integer = np.array(task.integer)
+            choices = jnp.prod(jnp.where(integer, task.width + 1, 1))
+            each = jnp.where(jnp.any(~integer & (task.width > 0)), 500, 20)
+            longest = jnp.minimum(longest, 600 + 100 * n + each * choices)
+        elif task.constrained:
+            # These runs differ too much in length for evaluations to measure the search.
+            longest = jnp.where(self.rounds > patience * (24 + 2 * n + 14 * more), 0, longest)
+        if task.integer is not None or not task.constrained:
+            longest = jnp.minimum(longest, 600 + 100 * n + 1_500 * more)
+        return (more >= 0) & (tally.nfev - self.progress.nfev > patience * longest)  # type: ignore[no-any-return]

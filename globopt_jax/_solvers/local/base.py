@@ -1,0 +1,162 @@
+"""What local solvers share: a state machine that takes one evaluation at each step.
+
+A line search inside an iteration would be a nested loop, in which every lane of a batch waits for
+the slowest, and would compile the objective twice. So a local solver only names its next `trial`
+and is then told what was found there.
+"""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend import random
+from ..._backend.record import Record
+from ..._engine.ledger import Tally
+from ..._engine.solver import Solver
+from ..._model.status import RUNNING, Status
+from ..._model.task import Evaluation, Need, Task
+
+# How many points to try when the objective is undefined at the centre of the box.
+_SEARCH_FOR_START = 256
+
+
+class LocalState(Record):
+    """The point to evaluate next, and the current iterate. `fun` is inf until there is one."""
+
+    trial: Array
+    x: Array
+    fun: Array
+    violation: Array
+    status: Array
+    nit: Array
+
+    @staticmethod
+    def at(x: Array) -> dict[str, Any]:
+        """Return these fields for a run that is about to start at `x`."""
+        return {
+            "trial": x,
+            "x": x,
+            "fun": jnp.array(jnp.inf, x.dtype),
+            "violation": jnp.zeros((), x.dtype),
+            "status": jnp.int32(RUNNING),
+            "nit": jnp.int32(0),
+        }
+
+    @property
+    def started(self) -> Array:
+        return self.fun < jnp.inf
+
+
+class LocalSolver(Solver):
+    """A method that global solvers can run from starts of their choosing."""
+
+    @property
+    def needs_box(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def need(self, task: Task) -> Need:
+        """Return the derivatives that `tell` uses."""
+
+    @abc.abstractmethod
+    def start(self, task: Task, x: Array, reach: Array, seed: Array) -> Any:
+        """Return a `LocalState` at `x`. The first step should be about `reach` local scales."""
+
+    @abc.abstractmethod
+    def tell(self, task: Task, state: Any, found: Evaluation) -> Any:
+        """Take in the evaluation at `state.trial`, and choose the next trial or stop."""
+
+    def allowance(self, task: Task) -> int:
+        """Return the iterations after which a global solver may give up on a run that trails."""
+        return 50 + 10 * task.n
+
+    def advance(self, task: Task, state: Any, tally: Tally) -> tuple[Any, Tally]:
+        found, tally = tally.evaluate(task, state.trial, self.need(task))
+        return self.tell(task, state, found), tally
+
+    def init(self, task: Task, seed: Array) -> Any:
+        return self.start(task, task.x0, jnp.array(0.1, task.dtype), seed)
+
+    def step(self, task: Task, state: Any, tally: Tally) -> tuple[Any, Tally]:
+        state, tally = self.advance(task, state, tally)
+        if task.has_x0:
+            return state, tally
+        # The start was our choice, so if the objective is undefined there, choose again.
+        lost = (state.status == Status.NO_FINITE_VALUE) & (tally.nfev < _SEARCH_FOR_START)
+        seed = random.fold(jnp.arange(2, dtype=jnp.uint32), tally.nfev)
+        offset = random.uniform(seed, (task.n,), task.dtype) - 0.5
+        other = task.clip(task.x0 + offset * jnp.where(task.width < jnp.inf, task.width, 8))
+        return state.replace(
+            trial=jnp.where(lost, other, state.trial),
+            status=jnp.where(lost, RUNNING, state.status),
+        ), tally
+
+
+def outdone(task: Task, state: Any, tally: Tally) -> Any:
+    """Withdraw a claim of convergence if the point to be reported, the best seen, is elsewhere."""
+    far = jnp.any(jnp.abs(tally.x - state.x) > 1e-2 * local_scale(task, state.x))
+    lower = state.fun - tally.fun > task.eps**0.5 * (jnp.abs(state.fun) + task.eps**0.5)
+    withdrawn = (state.status == Status.CONVERGED) & far & lower
+    return state.replace(status=jnp.where(withdrawn, jnp.int32(Status.STALLED), state.status))
+
+
+def local_scale(task: Task, x: Array) -> Array:
+    """Return the size of a large move from `x` along each coordinate; 0 where it is fixed.
+
+    That is the width of the box, unless the bounds have one sign and span orders of magnitude:
+    such a variable is a scale itself, and moves in proportion to its value.
+    """
+    near = jnp.minimum(jnp.abs(task.lower), jnp.abs(task.upper))
+    one_sign = (task.lower > 0) | (task.upper < 0)
+    proportional = jnp.abs(x) * jnp.log1p(task.width / jnp.where(one_sign, near, 1))
+    scale = jnp.where(one_sign, jnp.minimum(task.width, proportional), task.width)
+    return jnp.where(task.width < jnp.inf, scale, jnp.where(x == 0, 1, jnp.abs(x) + 1e-3))
+
+
+def shared_scale(task: Task, x: Array) -> Array:
+    """Return `local_scale` with one size for all unbounded variables, which a start cannot rank."""
+    scale, boxed = local_scale(task, x), task.width < jnp.inf
+    return jnp.where(boxed, scale, jnp.max(jnp.where(boxed, 0, scale)))
+
+
+def extent(task: Task, x: Array, scale: Array) -> Array:
+    """Return what an error in `x` is relative to. A wide box or a far start does not inflate it."""
+    return jnp.minimum(jnp.abs(x) + 0.03 * jnp.minimum(scale, 1), task.width)
+
+
+def free_gradient(task: Task, x: Array, gradient: Array) -> tuple[Array, Array]:
+    """Find the coordinates along which descent can move, and the gradient along those."""
+    held = ((x <= task.lower) & ~(gradient < 0)) | ((x >= task.upper) & ~(gradient > 0))
+    free = ~held & jnp.isfinite(gradient)
+    return free, jnp.where(free, gradient, 0)
+
+
+def resolution(task: Task, x: Array, scale: Array, xtol: Array | None) -> Array:
+    """Return the largest move along each coordinate that counts as no move."""
+    tolerance = (1e-10 if task.dtype == jnp.float64 else 2e-6) if xtol is None else xtol
+    return tolerance * jnp.minimum(jnp.abs(x) + 1e-3 * scale, scale) + 2 * task.eps * jnp.abs(x)
+
+
+def is_blind(task: Task, x: Array, gradient: Array) -> Array:
+    return jnp.any(~jnp.isfinite(gradient) & (x > task.lower) & (x < task.upper))
+
+
+def has_diverged(task: Task, x: Array) -> Array:
+    return jnp.any((task.width == jnp.inf) & (jnp.abs(x) > 1e-4 * jnp.finfo(x.dtype).max))
+
+
+def verdict(
+    task: Task, state: LocalState, gradient: Array, converged: Array, stuck: Array
+) -> Array:
+    """Return the status of an iterate.
+
+    One whose gradient is unknown, or that has run off towards infinity, is no minimum.
+    """
+    x = state.x
+    blind = is_blind(task, x, gradient)
+    diverged = has_diverged(task, x)
+    status = jnp.where(converged & ~blind & ~diverged, Status.CONVERGED, Status.STALLED)
+    status = jnp.where(converged | stuck | diverged, status, RUNNING)
+    return jnp.where(state.started, status, Status.NO_FINITE_VALUE).astype(jnp.int32)

@@ -1,0 +1,193 @@
+"""Local runs on behalf of a global solver, and the distinct minima that they find."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backend.pool import put, row_at, select
+from ..._backend.record import Record
+from ..._engine.ledger import Tally
+from ..._engine.loop import repeat
+from ..._engine.solver import Report
+from ..._model.result import Minima
+from ..._model.status import RUNNING, Status
+from ..._model.task import Task
+from ..constrained.solution import Solution
+from ..constrained.sqp import SQP
+from .base import LocalSolver, local_scale
+from .bfgs import BFGS
+from .levenberg_marquardt import LevenbergMarquardt
+
+
+def choose_local(
+    task: Task, local: LocalSolver | None, max_evals: int, *, verify: bool = False
+) -> LocalSolver:
+    """Prepare the local solver that was asked for, or the one that suits the problem.
+
+    `verify` is for a caller whose answer rests on how single runs end.
+    """
+    if local is None and task.constrained:
+        local = SQP()
+    if local is None:
+        local = (LevenbergMarquardt if task.least_squares else BFGS)(verify=verify)
+    if not isinstance(local, LocalSolver):
+        raise TypeError(f"Expected a local solver such as BFGS(), not {local!r}.")
+    if ignored := sorted(f for f in task.features - {"integer"} if not local.supports(f)):
+        raise ValueError(
+            f"{type(local).__name__} cannot handle a problem with {' and '.join(ignored)}. "
+            "These local solvers can: FDIPA, SQP, and Penalty around any other."
+        )
+    return local.prepare(task, max_evals)
+
+
+def coincide(task: Task, x: Array, others: Array) -> Array:
+    """Return which of the others are within a thousandth of the local scale of `x`."""
+    radius = max(1e-3, task.eps**0.35) * local_scale(task, x)
+    if task.integer is not None:
+        radius = jnp.where(np.array(task.integer), 0.5, radius)
+    return jnp.all(jnp.abs(others - x) <= radius, axis=-1)
+
+
+def worth_going_on(task: Task, local: LocalSolver, run: Any, best: Any) -> Array:
+    """Whether a run is still going. One that crawls gets much more time only while it leads."""
+    allowance = local.allowance(task)
+    leads = run.fun < best
+    if task.constrained:
+        leads &= run.violation <= task.constraint_tol
+    return (run.status == RUNNING) & (run.nit < jnp.where(leads, 20 * allowance, allowance))  # type: ignore[no-any-return]
+
+
+def free_count(task: Task) -> Array:
+    """Return how many variables are not fixed, or 1 if none."""
+    return jnp.maximum(jnp.sum(task.width > 0, dtype=jnp.int32), 1)
+
+
+class Archive(Record):
+    """The best distinct minima, in no order. An empty row has a value of inf."""
+
+    x: Array
+    fun: Array
+
+    def matches(self, task: Task, x: Array) -> Array:
+        """Return which of the minima are the same as `x`."""
+        return coincide(task, x, self.x) & (self.fun < jnp.inf)
+
+    def add(self, task: Task, x: Array, fun: Array, where: Array) -> tuple[Self, Array, Array]:
+        """Record a minimum. Also say whether it was new, and whether it was worth a row."""
+        same = self.matches(task, x)
+        slot = jnp.argmax(
+            jnp.where(same, jnp.inf, jnp.minimum(self.fun, jnp.finfo(task.dtype).max))
+        )
+        kept = where & (fun < row_at(self.fun, slot))
+        written = self.replace(x=put(self.x, slot, x[None]), fun=put(self.fun, slot, fun[None]))
+        return select(kept, written, self), where & ~jnp.any(same), kept
+
+    def ranked(self) -> Minima:
+        index = jnp.arange(len(self.fun))
+        fun = self.fun[:, None]
+        place = jnp.sum((self.fun < fun) | ((self.fun == fun) & (index < index[:, None])), axis=1)
+        order = jnp.argmax(place == index[:, None], axis=1)
+        filled = self.fun[order] < jnp.inf
+        return Minima(
+            x=jnp.where(filled[:, None], self.x[order], jnp.nan),
+            fun=self.fun[order],
+            count=jnp.sum(filled, dtype=jnp.int32),
+        )
+
+
+class Outcome(Record):
+    """How the latest local run ended. All flags are false while it is still going."""
+
+    ended: Array
+    repeated: Array
+    """It converged to a minimum already known."""
+    listed: Array
+    """It converged to a new minimum, good enough for the archive."""
+
+
+class Descents(Record):
+    """One local run at a time, which a spent budget can leave half done."""
+
+    run: Any
+    active: Array
+    archive: Archive
+    best: Solution | None
+    """The best minimum, with its multipliers; None without constraints."""
+
+    @classmethod
+    def idle(cls, task: Task, local: LocalSolver, capacity: int, seed: Array) -> Self:
+        archive = Archive(
+            jnp.zeros((capacity, task.n), task.dtype), jnp.full(capacity, jnp.inf, task.dtype)
+        )
+        best = Solution.none(task) if task.constrained else None
+        return cls(local.init(task, seed), jnp.array(False), archive, best)
+
+    def begin(
+        self, task: Task, local: LocalSolver, x: Array, reach: Any, seed: Array, where: Array
+    ) -> Self:
+        """Start a run at `x` if `where` holds."""
+        return self.adopt(local.start(task, x, jnp.asarray(reach, task.dtype), seed), where)
+
+    def adopt(self, run: Any, where: Array) -> Self:
+        """Make a run that has been started the active one, if `where` holds."""
+        return self.replace(run=select(where, run, self.run), active=self.active | where)
+
+    def finish(self, task: Task, local: LocalSolver, tally: Tally) -> tuple[Self, Outcome, Tally]:
+        """Carry on the active run, if there is one, and record where it ends."""
+        lowest = jnp.min(self.archive.fun)
+
+        def going(run: Any) -> Array:
+            return self.active & worth_going_on(task, local, run, lowest) & ~rejoined(run)
+
+        def rejoined(run: Any) -> Array:
+            if self.best is None or task.integer is not None:
+                return jnp.array(False)
+            return self.best.absorbs(task, run)
+
+        run, tally = repeat(
+            task, lambda run, tally: local.advance(task, run, tally), going, self.run, tally
+        )
+        ended = self.active & ~going(run)
+        found = ended & (run.status == Status.CONVERGED) & (run.violation <= task.constraint_tol)
+        archive, new, kept = self.archive.add(task, run.x, run.fun, found)
+        outcome = Outcome(
+            ended, repeated=(found & ~new) | (ended & rejoined(run)), listed=new & kept
+        )
+        best = self.best
+        if best is not None:
+            multipliers = jnp.full_like(
+                best.multipliers, local.report(task, run, tally).multipliers
+            )
+            end = Solution(run.x, run.fun, run.violation, multipliers)
+            best = select(found & end.is_better_than(best), end, best)
+        return type(self)(run, self.active & ~ended, archive, best), outcome, tally
+
+    def report(self, task: Task, tally: Tally) -> Report:
+        report = Report() if self.best is None else self.best.report(task, tally)
+        return report.replace(minima=self.archive.ranked())
+
+
+class Progress(Record):
+    """The best value so far, and the count of evaluations when it last fell by a real amount."""
+
+    fun: Array
+    violation: Array
+    nfev: Array
+    last_gain: Array
+
+    @classmethod
+    def none(cls, task: Task) -> Self:
+        worst = jnp.array(jnp.inf, task.dtype)
+        return cls(worst, worst, jnp.int32(0), jnp.zeros((), task.dtype))
+
+    def after(self, task: Task, tally: Tally) -> tuple[Self, Array]:
+        """Take in the incumbent, and say whether it is a real gain."""
+        gain = self.fun - tally.fun
+        # Repeated descents into one minimum differ by rounding, even where its value is 0.
+        noise = task.eps**0.6 * jnp.abs(tally.fun) + task.eps**0.9 * self.last_gain
+        excess = task.excess(tally.violation)
+        better = (tally.fun < jnp.inf) & ((gain > noise) | (excess < 0.9 * self.violation))
+        last_gain = jnp.where(gain < jnp.inf, jnp.abs(gain), 0)
+        return select(better, type(self)(tally.fun, excess, tally.nfev, last_gain), self), better

@@ -1,0 +1,173 @@
+"""Multistart from screened Sobol points."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._backend import random
+from ..._backend.pool import row_at, select
+from ..._backend.record import Record, static
+from ..._backend.sobol import Sobol
+from ..._engine.ledger import Tally
+from ..._engine.loop import repeat
+from ..._engine.solver import Report, Solver
+from ..._model.status import RUNNING, Status
+from ..._model.task import Task
+from ..default.proposals import penalized
+from ..local.descents import Archive, Descents, choose_local
+
+
+class _Round(Record):
+    """A round's samples, how much each deserves a run (-1 for not at all), and the runs made."""
+
+    points: Array
+    merit: Array
+    runs: Array
+    fruitful: Array
+    descents: Descents
+
+
+class _State(Record):
+    round: _Round
+    under_way: Array
+    sequence: Sobol
+    seed: Array
+    barren: Array
+    """How many rounds in a row have listed no new minimum."""
+    status: Array
+    nit: Array
+
+
+class Multistart(Solver):
+    """Run a local solver from screened Sobol points, and report the distinct minima.
+
+    Each round evaluates `samples` points. Of the better half, it starts from those that lie
+    farthest from any better point, as each is likely to stand for a basin of its own. In every
+    other round, known minima count as such points. A given `x0` is the first start. It is a
+    heuristic: CONVERGED means that `patience` rounds in a row added nothing to `result.minima`.
+    Ends within a thousandth of the box are one minimum. Under constraints a sample is judged by its
+    value plus its scaled violations.
+
+    Args:
+        local: The local solver. The default is `SQP()` with constraints, and otherwise
+            `LevenbergMarquardt()` for least squares or `BFGS()`.
+        samples: Points screened in a round, at most 4096. A new value recompiles.
+        starts: Local runs in a round.
+        patience: Rounds without a new minimum after which to stop.
+        max_minima: How many distinct minima to keep. A new value recompiles.
+
+    Reference: the screening is the nearest-better rule of Preuss (2010).
+
+    >>> import globopt_jax as go
+    >>> himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+    >>> result = go.minimize(go.Problem(himmelblau, [-5, -5], [5, 5]), go.Multistart(go.BFGS()))
+    >>> int(result.minima.count)
+    4
+    """
+
+    local: Any = None
+    samples: int = static(default=128)
+    starts: Any = 8
+    patience: Any = 4
+    max_minima: int = static(default=32)
+
+    handles: ClassVar = frozenset({"ineq", "eq"})
+    ranges: ClassVar = {
+        "samples": (1, 4096),
+        "starts": (1, jnp.inf),
+        "patience": (0, jnp.inf),
+        "max_minima": (1, 1024),
+    }
+
+    def prepare(self, task: Task, max_evals: int) -> Self:
+        return self.replace(local=choose_local(task, self.local, max_evals, verify=True))
+
+    def init(self, task: Task, seed: Array) -> _State:
+        zero, no = jnp.int32(0), jnp.array(False)
+        first = _Round(
+            points=jnp.zeros((self.samples, task.n), task.dtype),
+            merit=jnp.zeros(self.samples, task.dtype),
+            runs=zero,
+            fruitful=no,
+            descents=Descents.idle(task, self.local, self.max_minima, seed),
+        )
+        sequence = Sobol.scrambled(task.n, seed)
+        return _State(first, no, sequence, seed, zero, jnp.int32(RUNNING), zero)
+
+    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+        words = state.sequence.words(state.nit * self.samples, self.samples)
+        points = task.from_unit(random.to_unit(words, task.dtype))
+        given = task.has_x0 & (state.nit == 0) & (jnp.arange(self.samples) == 0)
+        points = jnp.where(given[:, None], task.x0, points)
+        found, tally = tally.evaluate_many(
+            task, points, jnp.where(state.under_way, 0, self.samples)
+        )
+        descents = state.round.descents
+        # A known minimum would hide a close neighbour for ever, so every other round ignores them.
+        known = descents.archive
+        known = known.replace(fun=jnp.where(state.nit % 2 == 0, known.fun, jnp.inf))
+        merit = _isolation(task, points, penalized(task, found, 3.0), known)
+        fresh = _Round(
+            points, jnp.where(given, jnp.inf, merit), jnp.int32(0), jnp.array(False), descents
+        )
+
+        def going(round: _Round) -> Array:
+            return round.descents.active | (
+                (round.runs < self.starts) & (jnp.max(round.merit) >= 0)
+            )
+
+        seed = random.fold(state.seed, state.nit)
+        round, tally = repeat(
+            task,
+            lambda round, tally: self._descend(task, round, seed, tally),
+            going,
+            select(state.under_way, state.round, fresh),
+            tally,
+        )
+        over = ~going(round)
+        barren = jnp.where(round.fruitful, 0, state.barren + 1)
+        # A feasible point can take many more rounds to find than a new minimum.
+        patience = jnp.where(tally.feasible(task), self.patience, 4 * self.patience)
+        done = over & (barren >= patience) & (tally.fun < jnp.inf)
+        return state.replace(
+            round=round,
+            under_way=~over,
+            barren=jnp.where(over, barren, state.barren),
+            status=jnp.where(done, Status.CONVERGED, RUNNING).astype(jnp.int32),
+            nit=state.nit + over,
+        ), tally
+
+    def _descend(
+        self, task: Task, round: _Round, seed: Array, tally: Tally
+    ) -> tuple[_Round, Tally]:
+        """Make one local run, from the most deserving sample that is left."""
+        best, begin = jnp.argmax(round.merit), ~round.descents.active
+        x, reach = row_at(round.points, best), 0.25 * self.samples ** (-1 / task.n)
+        descents = round.descents.begin(task, self.local, x, reach, random.fold(seed, best), begin)
+        descents, outcome, tally = descents.finish(task, self.local, tally)
+        return round.replace(
+            merit=jnp.where(begin & (jnp.arange(self.samples) == best), -1, round.merit),
+            runs=round.runs + begin,
+            fruitful=round.fruitful | outcome.listed,
+            descents=descents,
+        ), tally
+
+    def report(self, task: Task, state: _State, tally: Tally) -> Report:
+        return state.round.descents.report(task, tally)
+
+
+def _isolation(task: Task, points: Array, values: Array, archive: Archive) -> Array:
+    """Return each point's squared distance to the nearest better one, or -1 in the worse half."""
+    unit = jnp.where(task.width > 0, task.width, 1)
+    others = (jnp.concatenate([points, archive.x]) / unit).T
+    other_values = jnp.concatenate([values, archive.fun])
+
+    def measure(sample: tuple[Array, Array]) -> Array:
+        x, value = sample
+        distance = jnp.sum((others - (x / unit)[:, None]) ** 2, axis=0)
+        nearest = jnp.min(jnp.where(other_values < value, distance, task.n))
+        promising = (value < jnp.inf) & (2 * jnp.sum(values < value) < len(values))
+        return jnp.where(promising, nearest, -1)
+
+    return lax.map(measure, (points, values), batch_size=None if task.serial else 128)  # type: ignore[no-any-return]

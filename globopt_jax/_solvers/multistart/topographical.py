@@ -1,0 +1,207 @@
+"""Multistart from the minima of a topograph."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend import random
+from ..._backend.pool import Pool, row_at
+from ..._backend.record import Record, static
+from ..._backend.sobol import Sobol
+from ..._engine.ledger import Tally
+from ..._engine.loop import repeat
+from ..._engine.solver import Report, Solver
+from ..._model.status import RUNNING, Status
+from ..._model.task import Task
+from ..constrained.fdipa import FDIPA
+from ..local.descents import Descents, choose_local
+from .topograph import TILE, Sample, neighbours_by_formula, prominence
+
+_BLOCK = 32
+# The paper's weight on the equalities in the merit that ranks the samples.
+_PENALTY = 100
+
+
+class _Survey(Record):
+    """The samples that were kept, of all that were drawn."""
+
+    samples: Pool[Sample]
+    kept: Array
+    drawn: Array
+
+
+class _Runs(Record):
+    """`waiting` is the prominence of each start that has not been run, and otherwise -1."""
+
+    waiting: Array
+    descents: Descents
+    begun: Array
+
+
+class _State(Record):
+    survey: _Survey
+    runs: _Runs
+    chosen: Array
+    sequence: Sobol
+    seed: Array
+    status: Array
+    nit: Array
+
+
+class Topographical(Solver):
+    """Run a local solver from each Sobol point that none of its k nearest neighbours beats.
+
+    It is the method for listing every global minimizer of a constrained problem: `result.minima`
+    holds the distinct minima found, and `nit` counts the starts. Samples are ranked by their
+    violation of the inequalities, then by the objective plus 100 times the violation of the
+    equalities. A given `x0` is the first start. It is a heuristic: CONVERGED means that every start
+    was run. Choosing the starts takes time quadratic in `samples`, and linear memory.
+
+    Args:
+        local: The local solver. The default is `FDIPA()` with constraints, and otherwise
+            `LevenbergMarquardt()` for least squares or `BFGS()`.
+        samples: How many Sobol points to draw, at most 131,072. A new value recompiles.
+        k: How many neighbours a start must beat. None chooses it by the paper's formula.
+        capacity: The most starts to run, the most isolated first. If there were more, the status is
+            CAPACITY, as minimizers may have been missed.
+        max_minima: How many distinct minima to keep. A new value recompiles.
+        sampling: "scrambled" randomizes the points by the key, and measures distance in the unit
+            cube. "paper" takes the plain sequence, measures distance in `x`, and keeps only points
+            strictly inside the box, the inequalities and `eq <= 0`. A new value recompiles.
+
+    Reference: Törn and Viitanen (1992), as applied by Rêgo et al. (2024).
+
+    >>> import globopt_jax as go
+    >>> problem = go.Problem(lambda x: x[0] * x[1], [-2, -2], [2, 2], eq=lambda x: x @ x - 2)
+    >>> minima = go.minimize(problem, go.Topographical()).minima
+    >>> sorted([round(v, 2) for v in x] for x in minima.x[:2].tolist())
+    [[-1.0, 1.0], [1.0, -1.0]]
+    """
+
+    local: Any = None
+    samples: int = static(default=1536)
+    k: Any = 4
+    capacity: Any = 512
+    max_minima: int = static(default=32)
+    sampling: str = static(default="scrambled")
+
+    handles: ClassVar = frozenset({"ineq", "eq"})
+    choices: ClassVar = {"sampling": ("scrambled", "paper")}
+    ranges: ClassVar = {
+        "samples": (1, 2**17),
+        "k": (1, jnp.inf),
+        "capacity": (1, jnp.inf),
+        "max_minima": (1, 1024),
+    }
+
+    def default_max_evals(self, n: int) -> int:
+        return self.samples + 20_000 + 5_000 * n
+
+    def prepare(self, task: Task, max_evals: int) -> Self:
+        local = FDIPA() if self.local is None and task.constrained else self.local
+        return self.replace(local=choose_local(task, local, max_evals, verify=True))
+
+    def init(self, task: Task, seed: Array) -> _State:
+        zero, nothing = jnp.int32(0), jnp.zeros((), task.dtype)
+        rows = -(-(self.samples + _BLOCK) // TILE) * TILE
+        descents = Descents.idle(task, self.local, self.max_minima, seed)
+        paper = self.sampling == "paper"
+        return _State(
+            survey=_Survey(Pool.like(Sample(task.x0, nothing, nothing), rows), zero, zero),
+            runs=_Runs(jnp.full(rows, -1, jnp.int32), descents, zero),
+            chosen=jnp.array(False),
+            sequence=Sobol.plain(task.n) if paper else Sobol.scrambled(task.n, seed),
+            seed=seed,
+            status=jnp.int32(RUNNING),
+            nit=zero,
+        )
+
+    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+        survey, tally = repeat(
+            task,
+            lambda survey, tally: self._draw(task, state.sequence, survey, tally),
+            lambda survey: survey.drawn < self.samples,
+            state.survey,
+            tally,
+        )
+        surveyed = survey.drawn >= self.samples
+        fresh = self._choose(task, survey, surveyed & ~state.chosen & tally.live)
+        runs = state.runs.replace(waiting=jnp.where(state.chosen, state.runs.waiting, fresh))
+
+        def going(runs: _Runs) -> Array:
+            left = (runs.begun < self.capacity) & (jnp.max(runs.waiting) >= 0)
+            return runs.descents.active | left
+
+        runs, tally = repeat(
+            task,
+            lambda runs, tally: self._descend(task, survey, state.seed, runs, tally),
+            going,
+            runs,
+            tally,
+        )
+        # Where no run converged, the best point is a mere sample or the end of a failed run.
+        found = jnp.min(runs.descents.archive.fun) < jnp.inf
+        status = jnp.where(found, Status.CONVERGED, Status.STALLED)
+        status = jnp.where(jnp.max(runs.waiting) >= 0, Status.CAPACITY, status)
+        return state.replace(
+            survey=survey,
+            runs=runs,
+            chosen=surveyed,
+            status=jnp.where(surveyed & ~going(runs), status, RUNNING).astype(jnp.int32),
+            nit=runs.begun,
+        ), tally
+
+    def _draw(
+        self, task: Task, sequence: Sobol, survey: _Survey, tally: Tally
+    ) -> tuple[_Survey, Tally]:
+        """Evaluate a block of points, and append those worth ranking."""
+        place = jnp.arange(_BLOCK)
+        if self.sampling == "paper":
+            unit = sequence.words(survey.drawn, _BLOCK).astype(task.dtype) * 2.0**-32
+        else:
+            unit = sequence.block(survey.drawn // _BLOCK, _BLOCK, task.dtype)
+        given = task.has_x0 & (survey.drawn + place == 0)
+        points = jnp.where(given[:, None], task.x0, task.from_unit(unit))
+        wanted = jnp.minimum(self.samples - survey.drawn, _BLOCK)
+        found, tally = tally.evaluate_many(task, points, wanted)
+
+        merit = found.fun + _PENALTY * jnp.sum(jnp.abs(found.eq), axis=1)
+        excess = jnp.max(found.ineq, axis=1, initial=0)
+        keep = (place < wanted) & (merit + excess < jnp.inf)
+        if self.sampling == "paper":
+            keep &= jnp.all(jnp.concatenate([found.ineq, found.eq, -unit], axis=1) < 0, axis=1)
+        keep |= given
+        before = jnp.sum(keep & (place <= place[:, None]), axis=1)
+        order = jnp.argmax(before == place[:, None] + 1, axis=1)
+        block = jax.tree.map(lambda a: a[order], Sample(points, excess, merit))
+        samples = survey.samples.write(survey.kept, block, tally.live)
+        kept = survey.kept + jnp.sum(keep, dtype=jnp.int32)
+        return _Survey(samples, kept, survey.drawn + _BLOCK), tally
+
+    def _choose(self, task: Task, survey: _Survey, where: Array) -> Array:
+        """Return the prominence of each start, and -1 for the other samples."""
+        scaled = (task.width > 0) & (self.sampling != "paper")
+        # In a box that is one point, all samples are the same start.
+        count = jnp.where(jnp.any(task.width > 0), survey.kept, jnp.minimum(survey.kept, 1))
+        count = jnp.where(where, count, 0)
+        counts = prominence(survey.samples, count, jnp.where(scaled, task.width, 1), task.serial)
+        k = neighbours_by_formula(counts) if self.k is None else self.k
+        waiting = jnp.where((counts >= k) | (counts == len(counts)), counts, -1)
+        given = task.has_x0 & where & (jnp.arange(len(counts)) == 0)
+        return jnp.where(given, len(counts) + 1, waiting)
+
+    def _descend(
+        self, task: Task, survey: _Survey, seed: Array, runs: _Runs, tally: Tally
+    ) -> tuple[_Runs, Tally]:
+        """Make one local run, from the most prominent start that is left."""
+        best, begin = jnp.argmax(runs.waiting), ~runs.descents.active
+        x, reach = row_at(survey.samples.rows.x, best), 0.25 * self.samples ** (-1 / task.n)
+        descents = runs.descents.begin(task, self.local, x, reach, random.fold(seed, best), begin)
+        descents, _, tally = descents.finish(task, self.local, tally)
+        taken = begin & (jnp.arange(len(runs.waiting)) == best)
+        return _Runs(jnp.where(taken, -1, runs.waiting), descents, runs.begun + begin), tally
+
+    def report(self, task: Task, state: _State, tally: Tally) -> Report:
+        return state.runs.descents.report(task, tally)

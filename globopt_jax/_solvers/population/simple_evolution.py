@@ -1,0 +1,66 @@
+"""The simple evolutionary algorithm."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend import random
+from ..._backend.record import static
+from ..._model.task import Task
+from . import cube
+from .base import MAX_SIZE, PopulationSolver, Run
+from .scores import Scored
+
+
+class SimpleEvolution(PopulationSolver):
+    """Sample around the best point at many fixed distances at once, and move to the best sample.
+
+    Nothing adapts, so there is little to go wrong: the wide samples look for other basins while the
+    narrow ones descend. It is a heuristic for a few variables. `polish`, `local`, `restart` and
+    `patience` are common to the population solvers.
+
+    Args:
+        size: Samples in a generation. A new value recompiles.
+        radius: The largest standard deviation, as a fraction of the box's width.
+        finest: The smallest, as a fraction of the largest. The rest are evenly spaced in between,
+            on a log scale. Without polishing, progress is slow below it.
+        elitist: Whether to move only on a gain. A new value recompiles.
+
+    Reference: Takahashi (2007), chapter 8.
+
+    >>> import globopt_jax as go
+    >>> case = go.problems.get("hartman_3")
+    >>> round(float(go.minimize(case.problem, go.SimpleEvolution(polish=False)).fun), 2)
+    -3.86
+    """
+
+    size: int = static(default=40)
+    radius: Any = 0.5
+    finest: Any = 1e-3
+    elitist: bool = static(default=True)
+
+    ranges: ClassVar = {
+        **PopulationSolver.ranges,
+        "size": (2, MAX_SIZE),
+        "radius": (0, 1e3),
+        "finest": (0, 1),
+    }
+
+    @classmethod
+    def takahashi(cls, **options: Any) -> Self:
+        """Return the method as published: it always moves, and neither restarts nor polishes."""
+        return cls(**{"elitist": False, "restart": False, "polish": False, **options})
+
+    def populate(self, task: Task, centre: Array, seed: Array, restarts: Array) -> Scored:
+        return Scored.unknown(task, centre)
+
+    def propose(self, task: Task, run: Run, seed: Array) -> Array:
+        spread = self.radius * self.finest ** jnp.linspace(1, 0, self.size, dtype=task.dtype)
+        steps = spread[:, None] * random.normal(seed, (self.size, task.n), task.dtype)
+        return cube.reflect(run.population.genes + steps)
+
+    def absorb(self, task: Task, run: Run, batch: Scored, seed: Array) -> Scored:
+        # On a plateau, or where nothing is defined, the widest sample wins the tie.
+        best = Scored(batch.genes[::-1], batch.fun[::-1], batch.violation[::-1]).best(task)
+        return best.or_better(task, run.population) if self.elitist else best

@@ -1,1 +1,0 @@
-"""Problems, results, the solver protocol and the one loop."""

@@ -1,0 +1,1 @@
+"""Intervals, outward rounding and the elementary functions."""

@@ -1,0 +1,1 @@
+"""Methods that shrink or search boxes."""

@@ -1,0 +1,202 @@
+"""Maps from a box to a smaller box that keeps every solution, as graph nodes.
+
+A constraint is a function and a `target`, the interval in which its value must lie. A result with
+crossed ends in any coordinate proves that the box holds no solution.
+"""
+
+import itertools
+import sys
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .._arithmetic import arithmetic, elementary
+from .._arithmetic.arithmetic import Interval, between
+from .._arithmetic.rounding import larger
+from .._programs import operations as ops
+from .._programs.forms import Function, midpoint, narrowed_if, offsets
+from .._programs.graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Node, Operation, ancestors
+from . import linear
+
+Box = list[Node]
+Constraint = tuple[Function, Node]
+
+_VOID_IF = Operation("void_if", lambda x, flag: arithmetic.empty_where(flag.lower > 0, x))
+
+
+def void_if(box: Sequence[Node], condition: Node) -> Box:
+    """The box, made empty where the condition surely holds."""
+    return list(box) if condition.value == 0 else [_VOID_IF(box[0], condition), *box[1:]]
+
+
+def intersection(*boxes: Sequence[Node]) -> Box:
+    result = list(boxes[0])
+    for box in boxes[1:]:
+        result = [a if a is b else ops.INTERSECT(a, b) for a, b in zip(result, box, strict=True)]
+    return result
+
+
+def linear_constraint(slopes: Sequence[Node], box: Sequence[Node], target: Node) -> Box:
+    """Solve `slopes . x` in `target` for each variable in turn."""
+    terms = [g * x for g, x in zip(slopes, box, strict=True)]
+    before = itertools.accumulate(terms[:-1], initial=target.graph.zero)
+    after = list(itertools.accumulate(reversed(terms[1:]), initial=-target))[::-1]
+    parts = zip(slopes, box, before, after, strict=True)
+    return [x if g.value == 0 else ops.SOLVE_PRODUCT(-(a + b), g, x) for g, x, a, b in parts]
+
+
+def linearized(f: Function, target: Node, centre: Sequence[Node]) -> Box:
+    """Solve the mean-value form for each variable: a linear interval inequality."""
+    steps = offsets(f.variables, centre)
+    left = linear_constraint(f.mean_gradient, steps, target - f.value_at(centre))
+    sides = zip(f.variables, centre, left, steps, strict=True)
+    return [x if d is step else narrowed_if(f.continuous, x, c + d) for x, c, d, step in sides]
+
+
+def box_consistency(constraints: Sequence[Constraint]) -> Box:
+    """Push each end of each variable inward by a one-dimensional Newton step from that end."""
+    box = list(constraints[0][0].variables)
+    for f, target in constraints:
+        for i, g in enumerate(f.mean_gradient):
+            for far in (-sys.float_info.max, sys.float_info.max) if g.value != 0 else ():
+                end = ops.CLAMP(far, box[i])
+                on_face = f.value_at([*box[:i], end, *box[i + 1 :]])
+                reach = end + ops.SOLVE_PRODUCT(target - on_face, g, box[i] - end)
+                box[i] = narrowed_if(f.continuous, box[i], reach)
+        box = void_if(box, ops.APART(f.value, target))
+    return box
+
+
+def newton(
+    residuals: linear.Vector,
+    jacobian: linear.Matrix,
+    box: Sequence[Node],
+    centre: Sequence[Node],
+    sweep: linear.Sweep = linear.gauss_seidel,
+) -> tuple[Box, Node]:
+    """One Newton step from the `residuals` at `centre`, and whether it proves a unique zero."""
+    matrix, right = linear.precondition(jacobian, [-r for r in residuals])
+    steps, image = sweep(matrix, right, offsets(box, centre))
+    inside = (
+        ops.both(ops.LESS(ops.LOWER(x), c + d), ops.LESS(c + d, ops.UPPER(x)))
+        for x, c, d in zip(box, centre, image, strict=True)
+    )
+    moved = [c + d for c, d in zip(centre, steps, strict=True)]
+    return intersection(box, moved), ops.all_of(box[0].graph, inside)
+
+
+def newton_on_system(
+    system: Sequence[Function], sweep: linear.Sweep = linear.gauss_seidel
+) -> tuple[Box, Node]:
+    """`newton` for equations that equal zero, applied only where they are continuous."""
+    box, graph = system[0].variables, system[0].graph
+    centre = midpoint(box)
+    residuals, jacobian = [f.value_at(centre) for f in system], [f.mean_gradient for f in system]
+    narrowed, unique = newton(residuals, jacobian, box, centre, sweep)
+    valid = ops.all_of(graph, (f.continuous for f in system))
+    guarded = [ops.select(valid, new, old) for new, old in zip(narrowed, box, strict=True)]
+    return guarded, ops.both(valid, unique)
+
+
+# Hull consistency: the inverse of each operation.
+
+
+def _with_magnitude(size: Interval, x: Interval) -> Interval:
+    """The hull of the numbers of `x` whose absolute value is in `size`."""
+    size = between(larger(size.lower, 0), size.upper)
+    parts = (x.intersect(size), x.intersect(-size))
+    return arithmetic.hull(*(arithmetic.empty_where(part.is_empty, part) for part in parts))
+
+
+def _with_power(y: Interval, x: Interval, exponent: int) -> Interval:
+    if exponent % 2 == 0:
+        return _with_magnitude(elementary.root(y, exponent), x)
+    roots = elementary.root(y, exponent), -elementary.root(-y, exponent)
+    return x.intersect(arithmetic.hull(*roots))
+
+
+_WITH_MAGNITUDE = Operation("with_magnitude", _with_magnitude)
+_WITH_SUM = Operation("with_sum", lambda y, b, a: a.intersect(arithmetic.rough_add(y, -b)))
+_WITH_POWER: dict[int, Operation] = {}
+
+# For y = f(x) with f monotone: x from y.
+_INVERSES: dict[Operation, Callable[[Node], Node]] = {
+    ops.EXP: ops.LOG,
+    ops.EXPM1: ops.LOG1P,
+    ops.LOG: ops.EXP,
+    ops.LOG1P: ops.EXPM1,
+    ops.SQRT: SQUARE,
+    ops.CBRT: lambda y: ops.power(y, 3),
+    ops.SINH: ops.ASINH,
+    ops.ASINH: ops.SINH,
+    ops.TANH: ops.ATANH,
+    ops.ATANH: ops.TANH,
+    ops.LOGISTIC: lambda y: 2 * ops.ATANH(2 * y - 1),
+}
+
+
+def _narrow_operand(node: Node, y: Node, operands: Sequence[Node], i: int) -> Node | None:
+    """What is left of operand `i` when the node's value is in `y`, or None if there is no rule."""
+    operation, x, other = node.operation, operands[i], operands[i - 1]
+    if operation is ADD:
+        return _WITH_SUM(y, other, x)
+    if operation is MULTIPLY:
+        if other.value:
+            return ops.INTERSECT(x, y / other)
+        return ops.SOLVE_PRODUCT(y, other, x)
+    if operation is RECIPROCAL:
+        return ops.SOLVE_PRODUCT(1, y, x)
+    if operation is SQUARE or operation in ops.EXPONENTS:
+        k = ops.EXPONENTS.get(operation, 2)
+        rule = Operation(f"with_power{k}", lambda y, x: _with_power(y, x, k))
+        return _WITH_POWER.setdefault(k, rule)(y, x)
+    if operation is ops.ABS:
+        return _WITH_MAGNITUDE(y, x)
+    if operation is ops.COSH:
+        return _WITH_MAGNITUDE(ops.ACOSH(y), x)
+    if operation in (ops.MAX, ops.LOGADDEXP):
+        return ops.INTERSECT(x, ops.UP_TO(y))
+    if operation is ops.MIN:
+        return ops.INTERSECT(x, -ops.UP_TO(-y))
+    if operation is ops.POW and i == 0 and other.value is not None and other.value % 1:
+        return ops.INTERSECT(x, ops.EXP(ops.LOG(y) / other))
+    if operation in _INVERSES:
+        return ops.INTERSECT(x, _INVERSES[operation](y))
+    return None
+
+
+class Propagation(NamedTuple):
+    """Enclosures of some nodes at the solutions, and whether those contradict each other."""
+
+    ranges: dict[Node, Node]
+    clash: Node
+
+
+def propagate(constraints: Sequence[Constraint]) -> Propagation:
+    """Forward-backward propagation (Benhamou et al. 1999), over all constraints in one sweep.
+
+    It stops at selections and comparisons, whose operands need not even be defined.
+    """
+    first = constraints[0][0]
+    narrowed: dict[Node, Node] = {}
+    for f, target in constraints:
+        narrowed[f.value] = ops.INTERSECT(narrowed.get(f.value, f.value), target)
+    # A contradiction shows where two demands meet, or where the sweep stops.
+    meetings = set(narrowed)
+    for node in reversed(ancestors(narrowed)):
+        if node not in narrowed:
+            continue
+        for i, operand in enumerate(node.operands):
+            current = [narrowed.get(x, x) for x in node.operands]
+            if operand.varies and (left := _narrow_operand(node, narrowed[node], current, i)):
+                if operand in narrowed and operand.operands:
+                    meetings.add(operand)
+                narrowed[operand] = left
+        if node.operands and not any(operand in narrowed for operand in node.operands):
+            meetings.add(node)
+    clashes = (ops.IS_EMPTY(narrowed[node]) for node in sorted(meetings, key=lambda n: n.index))
+    return Propagation(narrowed, ops.any_of(first.graph, clashes))
+
+
+def hull_consistency(constraints: Sequence[Constraint]) -> Box:
+    ranges, clash = propagate(constraints)
+    return void_if([ranges.get(x, x) for x in constraints[0][0].variables], clash)

@@ -1,0 +1,1 @@
+"""Graphs of scalar operations, and the machine that evaluates them on boxes."""

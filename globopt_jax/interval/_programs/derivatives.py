@@ -1,0 +1,211 @@
+"""Symbolic derivatives and slopes of graph nodes.
+
+They come from the operations themselves, never from JAX's differentiation rules, which a
+`custom_jvp` or a `stop_gradient` can make differ from the true derivative. At a kink the first
+derivative is the hull of both slopes. Each result holds only where `regularity` says so.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from . import operations as ops
+from .graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Node, Operation, ancestors
+
+Rule = Callable[..., Node | float]
+
+
+def _bell(x: Node) -> Node:
+    """The derivative of erf."""
+    scale = 2 / math.sqrt(math.pi)
+    bounds = map(x.graph.constant, (scale * (1 - 2.0**-51), scale * (1 + 2.0**-51)))
+    return ops.HULL(*bounds) * ops.EXP(-(x * x))
+
+
+def _bump(y: Node) -> Node:
+    """The derivative of the logistic function from its value, which occurs once to stay tight."""
+    return 0.25 - ops.power(y - 0.5, 2)
+
+
+# The first and second derivative of y = f(x), each a function of x and y.
+UNARY: dict[Operation, tuple[Rule, Rule]] = {
+    SQUARE: (lambda x, y: 2 * x, lambda x, y: 2),
+    RECIPROCAL: (lambda x, y: -(y * y), lambda x, y: 2 * ops.power(y, 3)),
+    ops.EXP: (lambda x, y: y, lambda x, y: y),
+    ops.EXPM1: (lambda x, y: ops.EXP(x), lambda x, y: ops.EXP(x)),
+    ops.LOG: (lambda x, y: 1 / x, lambda x, y: -ops.power(1 / x, 2)),
+    ops.LOG1P: (lambda x, y: 1 / (1 + x), lambda x, y: -ops.power(1 / (1 + x), 2)),
+    ops.XLOGX: (lambda x, y: ops.LOG(x) + 1, lambda x, y: 1 / x),
+    ops.SQRT: (lambda x, y: 0.5 / y, lambda x, y: -0.25 * ops.power(1 / y, 3)),
+    ops.CBRT: (lambda x, y: 1 / (y * y) / 3, lambda x, y: -2 * ops.power(1 / y, 5) / 9),
+    ops.SIN: (lambda x, y: ops.COS(x), lambda x, y: -y),
+    ops.COS: (lambda x, y: -ops.SIN(x), lambda x, y: -y),
+    ops.TAN: (lambda x, y: 1 + y * y, lambda x, y: 2 * y * (1 + y * y)),
+    ops.ASIN: (
+        lambda x, y: 1 / ops.SQRT(1 - x * x),
+        lambda x, y: x * ops.power(1 / ops.SQRT(1 - x * x), 3),
+    ),
+    ops.ACOS: (
+        lambda x, y: -1 / ops.SQRT(1 - x * x),
+        lambda x, y: -x * ops.power(1 / ops.SQRT(1 - x * x), 3),
+    ),
+    ops.ATAN: (lambda x, y: 1 / (1 + x * x), lambda x, y: -2 * x * ops.power(1 / (1 + x * x), 2)),
+    ops.SINH: (lambda x, y: ops.COSH(x), lambda x, y: y),
+    ops.COSH: (lambda x, y: ops.SINH(x), lambda x, y: y),
+    ops.TANH: (lambda x, y: 1 - y * y, lambda x, y: -2 * y * (1 - y * y)),
+    ops.ASINH: (
+        lambda x, y: 1 / ops.SQRT(x * x + 1),
+        lambda x, y: -x * ops.power(1 / ops.SQRT(x * x + 1), 3),
+    ),
+    ops.ACOSH: (
+        lambda x, y: 1 / ops.SQRT(x * x - 1),
+        lambda x, y: -x * ops.power(1 / ops.SQRT(x * x - 1), 3),
+    ),
+    ops.ATANH: (lambda x, y: 1 / (1 - x * x), lambda x, y: 2 * x * ops.power(1 / (1 - x * x), 2)),
+    ops.ERF: (lambda x, y: _bell(x), lambda x, y: -2 * x * _bell(x)),
+    ops.ERFC: (lambda x, y: -_bell(x), lambda x, y: 2 * x * _bell(x)),
+    ops.LOGISTIC: (lambda x, y: _bump(y), lambda x, y: _bump(y) * (1 - 2 * y)),
+    ops.ABS: (lambda x, y: 2 * ops.STEP(x, 0) - 1, lambda x, y: 0),
+}
+
+
+def _unary(operation: Operation | None) -> tuple[Rule, Rule] | None:
+    if operation in ops.EXPONENTS:
+        k = ops.EXPONENTS[operation]
+        return lambda x, y: k * ops.power(x, k - 1), lambda x, y: k * (k - 1) * ops.power(x, k - 2)
+    return UNARY.get(operation) if operation else None
+
+
+def partials(y: Node) -> Sequence[Node | float]:
+    """The derivative of a node in each operand. Truth values and staircases have none."""
+    operation = y.operation
+    if rules := _unary(operation):
+        return (rules[0](*y.operands, y),)
+    if operation is ops.SELECT:
+        return 0, y.operands[0], ops.negate(y.operands[0])
+    if len(y.operands) == 2:
+        a, b = y.operands
+        if operation is ADD:
+            return 1, 1
+        if operation is MULTIPLY:
+            return b, a
+        if operation is ops.MAX:
+            return ops.STEP(a, b), ops.STEP(b, a)
+        if operation is ops.MIN:
+            return ops.STEP(b, a), ops.STEP(a, b)
+        if operation is ops.LOGADDEXP:
+            return ops.LOGISTIC(a - b), ops.LOGISTIC(b - a)
+        if operation is ops.POW:
+            return b * ops.POW(a, b - 1), y * ops.LOG(a)
+        if operation is ops.ATAN2:
+            return b / (a * a + b * b), -a / (a * a + b * b)
+    return (0,) * len(y.operands)
+
+
+def second_partials(y: Node) -> Mapping[tuple[int, int], Node | float]:
+    """The nonzero second derivatives of a node in its operands, upper triangle only."""
+    operation = y.operation
+    if rules := _unary(operation):
+        return {(0, 0): rules[1](*y.operands, y)}
+    if operation is MULTIPLY:
+        return {(0, 1): 1}
+    if operation is ops.LOGADDEXP:
+        bump = _bump(ops.LOGISTIC(y.operands[0] - y.operands[1]))
+        return {(0, 0): bump, (0, 1): -bump, (1, 1): bump}
+    if operation is ops.POW:
+        a, b = y.operands
+        return {
+            (0, 0): b * (b - 1) * ops.POW(a, b - 2),
+            (0, 1): ops.POW(a, b - 1) * (1 + b * ops.LOG(a)),
+            (1, 1): y * ops.power(ops.LOG(a), 2),
+        }
+    if operation is ops.ATAN2:
+        a, b = y.operands
+        scale = ops.power(1 / (a * a + b * b), 2)
+        cross = 2 * a * b * scale
+        return {(0, 0): -cross, (0, 1): (a * a - b * b) * scale, (1, 1): cross}
+    return {}
+
+
+def _adjoints(
+    output: Node, local: Callable[[Node], Sequence[Node | float]] = partials
+) -> dict[Node, Node]:
+    """The derivative of `output` in each node that it depends on, by one backward sweep."""
+    adjoints = {output: output.graph.one}
+    for node in reversed(ancestors([output])):
+        if node.varies and node in adjoints:
+            for operand, partial in zip(node.operands, local(node), strict=True):
+                if operand.varies and (term := adjoints[node] * partial).value != 0:
+                    adjoints[operand] = adjoints[operand] + term if operand in adjoints else term
+    return adjoints
+
+
+def gradient(output: Node, variables: Sequence[Node]) -> list[Node]:
+    adjoints = _adjoints(output)
+    return [adjoints.get(x, output.graph.zero) for x in variables]
+
+
+def slopes(output: Node, variables: Sequence[Node], at_centre: Mapping[Node, Node]) -> list[Node]:
+    """Nodes `s` with `f(x) - f(c) = s . (x - c)`. `at_centre` maps each node to its value at `c`.
+
+    They are about half as wide as the gradient (Krawczyk and Neumaier 1985), and do not enclose it.
+    """
+
+    def quotients(y: Node) -> Sequence[Node | float]:
+        if y.operation is MULTIPLY:
+            return y.operands[1], at_centre[y.operands[0]]
+        if y.operation is SQUARE:
+            return (y.operands[0] + at_centre[y.operands[0]],)
+        if y.operation is RECIPROCAL:
+            return (-y * at_centre[y],)
+        if y.operation is ops.SQRT:
+            return (1 / (y + at_centre[y]),)
+        # The derivative at some unknown point between c and x.
+        return [ops.unrelated(y.graph.as_node(partial)) for partial in partials(y)]
+
+    adjoints = _adjoints(output, quotients)
+    return [adjoints.get(x, output.graph.zero) for x in variables]
+
+
+def hessian(output: Node, variables: Sequence[Node]) -> list[list[Node]]:
+    """The sum, over nonlinear nodes, of adjoint * curvature * the outer product of tangents.
+
+    Only nonzero entries cost anything, and diagonal ones use squares, which keeps them tight.
+    """
+    graph = output.graph
+    adjoints = _adjoints(output)
+    tangents = _tangents(output, variables)
+    upper: dict[tuple[int, int], Node] = {}
+    for node, adjoint in adjoints.items():
+        for (p, q), curvature in second_partials(node).items():
+            left, right = (tangents.get(node.operands[k], {}) for k in (p, q))
+            graph.require_room(2 * len(left) * len(right))
+            weight = adjoint * curvature
+            for i, u in left.items():
+                for j, v in right.items():
+                    if p != q or i <= j:
+                        term = weight * (u * v) * (2 if p != q and i == j else 1)
+                        entry = (min(i, j), max(i, j))
+                        upper[entry] = upper.get(entry, graph.zero) + term
+    indices = range(len(variables))
+    return [[upper.get((min(i, j), max(i, j)), graph.zero) for j in indices] for i in indices]
+
+
+def _tangents(output: Node, variables: Sequence[Node]) -> dict[Node, dict[int, Node]]:
+    """The sparse gradient of each node that feeds a nonlinear operation, by a forward sweep."""
+    graph = output.graph
+    nonlinear = [node for node in ancestors([output]) if node.varies and is_curved(node)]
+    tangents = {x: {i: graph.one} for i, x in enumerate(variables)}
+    for node in ancestors(operand for curved in nonlinear for operand in curved.operands):
+        if node.varies and node not in tangents:
+            total: dict[int, Node] = {}
+            for operand, partial in zip(node.operands, partials(node), strict=True):
+                for i, tangent in tangents.get(operand, {}).items():
+                    total[i] = total.get(i, graph.zero) + tangent * partial
+            tangents[node] = {i: tangent for i, tangent in total.items() if tangent.value != 0}
+    return tangents
+
+
+def is_curved(node: Node) -> bool:
+    if node.operation is MULTIPLY:
+        return all(operand.varies for operand in node.operands)
+    return bool(second_partials(node))

@@ -1,0 +1,263 @@
+"""A graph of scalar operations, in which equal expressions are one node.
+
+Traced code is flattened into such a graph. Derivatives, centred forms and contractors are then
+built as further nodes, in ordinary Python, and `program` evaluates any of them on many boxes.
+
+A node stands for one real number, so the operators may apply any identity of the reals:
+`a * a` is a square, `a - a` is zero, and constant factors are gathered.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+
+from jax import Array
+
+from .._arithmetic import arithmetic
+from .._arithmetic.arithmetic import Interval
+
+MAX_NODES = 1_000_000
+
+
+class Sign(enum.IntEnum):
+    """What is known of a node's sign on every box."""
+
+    ANY = 0
+    NONNEGATIVE = 1
+    POSITIVE = 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Operation:
+    """A scalar operation. Calling it on nodes adds a node to their graph.
+
+    Attributes:
+        enclose: Its interval extension, on at most three operands.
+        rough: A faster extension that may pad results which are exact.
+        sign: The sign of its result, from those of its operands.
+        decides: Whether the last bit of an operand can change the result entirely.
+        foreign: Whether `enclose` was written by a user.
+    """
+
+    name: str
+    enclose: Callable[..., Interval]
+    rough: Callable[..., Interval] | None = None
+    sign: Callable[..., Sign] | None = None
+    decides: bool = False
+    foreign: bool = False
+
+    def __call__(self, *operands: Node | float) -> Node:
+        graph = next(operand.graph for operand in operands if isinstance(operand, Node))
+        return graph.apply(self, *map(graph.as_node, operands))
+
+
+def at_least_nonnegative(sign: Sign) -> Sign:
+    return max(sign, Sign.NONNEGATIVE)
+
+
+def _sign_of_sum(a: Sign, b: Sign) -> Sign:
+    return max(a, b) if a and b else Sign.ANY
+
+
+ADD = Operation("add", arithmetic.add, arithmetic.rough_add, _sign_of_sum)
+MULTIPLY = Operation("multiply", arithmetic.multiply, arithmetic.rough_multiply, min)
+SQUARE = Operation(
+    "square", lambda x: arithmetic.power(x, 2), arithmetic.rough_square, at_least_nonnegative
+)
+RECIPROCAL = Operation("reciprocal", arithmetic.reciprocal, sign=lambda sign: sign)
+
+
+class Node:
+    """One scalar: a constant, a datum, an input, or an operation on earlier nodes.
+
+    Attributes:
+        index: Its place in the graph, after all of its operands.
+        varies: Whether it depends on an input. If not, it is evaluated once, not once a box.
+        value: The number, if it is a constant.
+    """
+
+    __slots__ = ("graph", "index", "operands", "operation", "sign", "value", "varies")
+
+    def __init__(
+        self, graph: Graph, operation: Operation | None = None, operands: tuple[Node, ...] = ()
+    ) -> None:
+        self.graph = graph
+        self.operation = operation
+        self.operands = operands
+        self.index = graph.reserve(1)
+        self.varies: bool = any(operand.varies for operand in operands)
+        self.value: float | None = None
+        self.sign = Sign.ANY
+        if operation is not None and operation.sign is not None:
+            self.sign = operation.sign(*(operand.sign for operand in operands))
+
+    def factors(self) -> tuple[Node, Node]:
+        """A fixed coefficient and the rest, whose product is this node."""
+        if not self.varies:
+            return self, self.graph.one
+        if self.operation is MULTIPLY and not self.operands[0].varies:
+            return self.operands[0], self.operands[1]
+        return self.graph.one, self
+
+    def __add__(self, other: Node | float) -> Node:
+        a, b = self, self.graph.as_node(other)
+        if a.value == 0 or b.value == 0:
+            return b if a.value == 0 else a
+        if (total := _fold(a, b, lambda u, v: u + v)) is not None:
+            return total
+        if a.varies and b.varies:
+            (a_factor, a_rest), (b_factor, b_rest) = a.factors(), b.factors()
+            if a_rest is b_rest:
+                return (a_factor + b_factor) * a_rest
+        return self.graph.apply(ADD, *_ordered(a, b))
+
+    def __mul__(self, other: Node | float) -> Node:
+        a, b = _ordered(self, self.graph.as_node(other))
+        if a.value == 0 or b.value == 1:
+            return a
+        if b.value == 0 or a.value == 1:
+            return b
+        if not b.varies:
+            if (product := _fold(a, b, lambda u, v: u * v)) is not None:
+                return product
+            return self.graph.apply(SQUARE, a) if a is b else self.graph.apply(MULTIPLY, a, b)
+        if a is b:
+            return self.graph.apply(SQUARE, a)
+        (a_factor, a_rest), (b_factor, b_rest) = a.factors(), b.factors()
+        if b_rest is b and (a_rest is a or not a.varies):
+            return self.graph.apply(MULTIPLY, a, b)
+        return (a_factor * b_factor) * (a_rest * b_rest)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Node:
+        return self * -1
+
+    def __sub__(self, other: Node | float) -> Node:
+        return self + -self.graph.as_node(other)
+
+    def __rsub__(self, other: float) -> Node:
+        return -self + other
+
+    def __truediv__(self, other: Node | float) -> Node:
+        return self * (1 / self.graph.as_node(other))
+
+    def __rtruediv__(self, other: float) -> Node:
+        inverse = _fold(self.graph.one, self, lambda u, v: u / v) if self.value else None
+        return (inverse or self.graph.apply(RECIPROCAL, self)) * other
+
+
+def _ordered(a: Node, b: Node) -> tuple[Node, Node]:
+    """The one order of two commuting operands, with a fixed one first."""
+    return (a, b) if (a.varies, a.index) <= (b.varies, b.index) else (b, a)
+
+
+def _fold(a: Node, b: Node, function: Callable) -> Node | None:
+    """The constant `function(a, b)`, if both are constants and a float holds it exactly."""
+    if a.value is None or b.value is None:
+        return None
+    result = function(a.value, b.value)
+    if not all(map(math.isfinite, (a.value, b.value, result))):
+        return None
+    exact = function(Fraction(a.value), Fraction(b.value)) == result
+    return a.graph.constant(result) if exact else None
+
+
+class Graph:
+    """The owner of a set of nodes.
+
+    Attributes:
+        data: The arrays, usually traced, whose elements are leaves of the graph, with those leaves.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.data: list[tuple[Array, list[Node]]] = []
+        self._constants: dict[float, Node] = {}
+        self._applied: dict[tuple, Node] = {}
+        self.zero, self.one = self.constant(0), self.constant(1)
+
+    def reserve(self, count: int) -> int:
+        self.require_room(count)
+        self.size += count
+        return self.size - count
+
+    def require_room(self, count: int) -> None:
+        if self.size + count > MAX_NODES:
+            raise ValueError(
+                f"The function is too large to enclose: it needs over {MAX_NODES:,} scalar "
+                "operations, with loops unrolled and derivatives counted. Compute what does not "
+                "depend on x beforehand and pass it in `args`, or use fewer data points or steps."
+            )
+
+    def constant(self, value: float) -> Node:
+        if value not in self._constants:
+            node = self._constants[value] = Node(self)
+            node.value = float(value)
+            node.sign = Sign(int(value >= 0) + int(value > 0))
+        return self._constants[value]
+
+    def as_node(self, value: Node | float) -> Node:
+        return value if isinstance(value, Node) else self.constant(value)
+
+    def inputs(self, count: int) -> list[Node]:
+        """New leaves, whose intervals are given each time a program runs."""
+        nodes = [Node(self) for _ in range(count)]
+        for node in nodes:
+            node.varies = True
+        return nodes
+
+    def leaves(self, array: Array) -> list[Node]:
+        """New leaves for the elements of an array that is the same on every box."""
+        self.require_room(array.size)
+        self.data.append((array, [Node(self) for _ in range(array.size)]))
+        return self.data[-1][1]
+
+    def apply(self, operation: Operation, *operands: Node) -> Node:
+        key = (operation, *operands)
+        if key not in self._applied:
+            self._applied[key] = Node(self, operation, operands)
+        return self._applied[key]
+
+    def sum(self, terms: Iterable[Node]) -> Node:
+        return sum(terms, self.zero)
+
+    def dot(self, a: Iterable[Node], b: Iterable[Node]) -> Node:
+        return self.sum(u * v for u, v in zip(a, b, strict=True))
+
+
+def ancestors(nodes: Iterable[Node]) -> list[Node]:
+    """The nodes and all that they are computed from, operands first."""
+    found = set(nodes)
+    pending = list(found)
+    while pending:
+        for operand in pending.pop().operands:
+            if operand not in found:
+                found.add(operand)
+                pending.append(operand)
+    return sorted(found, key=lambda node: node.index)
+
+
+def substitution(nodes: Iterable[Node], replacements: Mapping[Node, Node]) -> dict[Node, Node]:
+    """For each ancestor of `nodes`, the same expression with some leaves replaced."""
+    copies = dict(replacements)
+    for node in ancestors(nodes):
+        if node in copies:
+            continue
+        operands = tuple(copies[operand] for operand in node.operands)
+        if node.operation is None or operands == node.operands:
+            copies[node] = node
+        else:
+            copies[node] = node.graph.apply(node.operation, *operands)
+    return copies
+
+
+def substitute(nodes: Sequence[Node], old: Sequence[Node], new: Sequence[Node]) -> list[Node]:
+    """The expressions `nodes`, evaluated at `new` in place of `old`."""
+    copies = substitution(nodes, dict(zip(old, new, strict=True)))
+    return [copies[node] for node in nodes]

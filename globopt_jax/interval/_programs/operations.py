@@ -1,0 +1,248 @@
+"""The operations of a graph beyond sums and products.
+
+A truth value is an interval too: [1, 1] is true on the whole box, [0, 0] is false on the whole
+box, and [0, 1] is undecided.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arithmetic import arithmetic, elementary
+from .._arithmetic.arithmetic import Interval, between, holds_zero, point
+from .._arithmetic.rounding import larger, smaller
+from .graph import Graph, Node, Operation, Sign, at_least_nonnegative
+
+
+def _positive(*_: Sign) -> Sign:
+    return Sign.POSITIVE
+
+
+def _nonnegative(*_: Sign) -> Sign:
+    return Sign.NONNEGATIVE
+
+
+def _minimum(a: Interval, b: Interval) -> Interval:
+    return between(smaller(a.lower, b.lower), smaller(a.upper, b.upper))
+
+
+def _maximum(a: Interval, b: Interval) -> Interval:
+    return between(larger(a.lower, b.lower), larger(a.upper, b.upper))
+
+
+# Real functions.
+
+EXP = Operation("exp", elementary.exp, sign=_positive)
+EXPM1 = Operation("expm1", elementary.expm1)
+LOG = Operation("log", elementary.log)
+LOG1P = Operation("log1p", elementary.log1p)
+SQRT = Operation("sqrt", elementary.sqrt, sign=at_least_nonnegative)
+CBRT = Operation("cbrt", elementary.cbrt)
+SIN = Operation("sin", elementary.sin)
+COS = Operation("cos", elementary.cos)
+TAN = Operation("tan", elementary.tan)
+ASIN = Operation("asin", elementary.asin)
+ACOS = Operation("acos", elementary.acos, sign=_nonnegative)
+ATAN = Operation("atan", elementary.atan)
+ATAN2 = Operation("atan2", elementary.atan2)
+SINH = Operation("sinh", elementary.sinh)
+COSH = Operation("cosh", elementary.cosh, sign=_positive)
+TANH = Operation("tanh", elementary.tanh)
+ASINH = Operation("asinh", elementary.asinh)
+ACOSH = Operation("acosh", elementary.acosh, sign=_nonnegative)
+ATANH = Operation("atanh", elementary.atanh)
+ERF = Operation("erf", elementary.erf)
+ERFC = Operation("erfc", elementary.erfc, sign=_positive)
+LOGISTIC = Operation("logistic", elementary.logistic, sign=_positive)
+LOGADDEXP = Operation("logaddexp", elementary.logaddexp, sign=max)
+XLOGX = Operation("xlogx", elementary.xlogx)
+POW = Operation("pow", elementary.real_power, sign=lambda base, _: base, decides=True)
+ABS = Operation("abs", abs, sign=at_least_nonnegative)
+MIN = Operation("min", _minimum, sign=min)
+MAX = Operation("max", _maximum, sign=max)
+
+# The exponent of each integer power above the square that has been asked for.
+EXPONENTS: dict[Operation, int] = {}
+
+
+@functools.cache
+def _integer_power(exponent: int) -> Operation:
+    operation = Operation(
+        f"power{exponent}",
+        lambda x: arithmetic.power(x, exponent),
+        sign=(lambda sign: sign) if exponent % 2 else at_least_nonnegative,
+    )
+    EXPONENTS[operation] = exponent
+    return operation
+
+
+def power(x: Node, exponent: int) -> Node:
+    if exponent < 0:
+        return 1 / power(x, -exponent)
+    if exponent > 2:
+        return _integer_power(exponent)(x)
+    return (x.graph.one, x)[exponent] if exponent < 2 else x * x
+
+
+def _staircase(name: str, function: Callable[[Array], Array]) -> Operation:
+    return Operation(name, lambda x: between(function(x.lower), function(x.upper)), decides=True)
+
+
+FLOOR = _staircase("floor", lax.floor)
+CEIL = _staircase("ceil", lax.ceil)
+TRUNCATE = _staircase("truncate", jnp.trunc)
+ROUND_TO_EVEN = _staircase("round_to_even", jnp.round)
+ROUND_AWAY = _staircase("round_away", lax.round)
+SIGN = _staircase("sign", lax.sign)
+STAIRCASES = frozenset({FLOOR, CEIL, TRUNCATE, ROUND_TO_EVEN, ROUND_AWAY, SIGN})
+
+
+# Truth values.
+
+
+def _predicate(name: str, test: Callable[..., tuple], decides: bool = False) -> Operation:
+    """An operation from a test that says where it surely holds and where it possibly does."""
+
+    def enclose(*operands: Interval) -> Interval:
+        surely, possibly = test(*operands)
+        like = operands[0].lower
+        one, zero = jnp.ones_like(like), jnp.zeros_like(like)
+        return between(jnp.where(surely, one, zero), jnp.where(possibly, one, zero))
+
+    return Operation(name, enclose, sign=_nonnegative, decides=decides)
+
+
+def _are_apart(a: Interval, b: Interval) -> Array:
+    return (a.upper < b.lower) | (b.upper < a.lower)
+
+
+def _is_point(x: Interval) -> Array:
+    return x.lower == x.upper
+
+
+LESS = _predicate("less", lambda a, b: (a.upper < b.lower, a.lower < b.upper), decides=True)
+AT_MOST = _predicate("at_most", lambda a, b: (a.upper <= b.lower, a.lower <= b.upper), decides=True)
+EQUAL = _predicate(
+    "equal",
+    lambda a, b: ((a.upper <= b.lower) & (b.upper <= a.lower), ~_are_apart(a, b)),
+    decides=True,
+)
+IS_INTEGER = _predicate(
+    "is_integer",
+    lambda x: (_is_point(x) & elementary.holds_integer(x), elementary.holds_integer(x)),
+    decides=True,
+)
+IS_FINITE = _predicate("is_finite", lambda x: (x.magnitude < jnp.inf, True))
+
+# At a pole a function is not real, yet floats carry on: exp(log(0)) is 0. So a pole is never
+# surely inside the domain and never surely outside it.
+OFF_POLE = _predicate("off_pole", lambda x: (~holds_zero(x), True))
+ABOVE_POLE = _predicate("above_pole", lambda x: (x.lower > 0, x.upper >= 0))
+OFF_POLE_OF_TAN = _predicate("off_tan_pole", lambda x: (~elementary.may_hit_pole_of_tan(x), True))
+
+# Tests of the intervals themselves, for the conditions of a theorem.
+APART = _predicate("apart", lambda a, b: (_are_apart(a, b),) * 2)
+IS_POINT = _predicate("is_point", lambda x: (_is_point(x),) * 2)
+IS_EMPTY = _predicate("is_empty", lambda x: (x.is_empty,) * 2)
+SURELY = Operation("surely", lambda x: point(x.lower), sign=_nonnegative)
+
+BOTH = Operation("both", _minimum, sign=_nonnegative)
+EITHER = Operation("either", _maximum, sign=_nonnegative)
+NOT = Operation("not", lambda x: between(1 - x.upper, 1 - x.lower), sign=_nonnegative)
+
+COMPARISONS = frozenset({LESS, AT_MOST, EQUAL})
+CONNECTIVES = frozenset({BOTH, EITHER, NOT})
+OPEN_TESTS = frozenset({IS_FINITE, OFF_POLE, ABOVE_POLE, OFF_POLE_OF_TAN})
+
+
+def both(a: Node, b: Node) -> Node:
+    if a.value == 0 or b.value == 1 or a is b:
+        return a
+    return b if b.value == 0 or a.value == 1 else BOTH(a, b)
+
+
+def either(a: Node, b: Node) -> Node:
+    if a.value == 1 or b.value == 0 or a is b:
+        return a
+    return b if b.value == 1 or a.value == 0 else EITHER(a, b)
+
+
+def negate(a: Node) -> Node:
+    if a.value is not None:
+        return a.graph.constant(1 - a.value)
+    return a.operands[0] if a.operation is NOT else NOT(a)
+
+
+def all_of(graph: Graph, conditions: Iterable[Node]) -> Node:
+    """The conjunction, with fixed conditions first so that they are combined only once."""
+    ordered = sorted(set(conditions), key=lambda node: (node.varies, node.index))
+    return functools.reduce(both, ordered, graph.one)
+
+
+def any_of(graph: Graph, conditions: Iterable[Node]) -> Node:
+    return functools.reduce(either, conditions, graph.zero)
+
+
+def nonnegative(x: Node) -> Node:
+    return x.graph.one if x.sign else AT_MOST(0, x)
+
+
+def off_pole(x: Node) -> Node:
+    return x.graph.one if x.sign is Sign.POSITIVE else OFF_POLE(x)
+
+
+def above_pole(x: Node) -> Node:
+    return x.graph.one if x.sign is Sign.POSITIVE else ABOVE_POLE(x)
+
+
+def _select(condition: Interval, if_true: Interval, if_false: Interval) -> Interval:
+    return arithmetic.hull(
+        arithmetic.empty_where(condition.upper < 1, if_true),
+        arithmetic.empty_where(condition.lower > 0, if_false),
+    )
+
+
+SELECT = Operation("select", _select, sign=lambda _, a, b: min(a, b))
+
+
+def select(condition: Node, if_true: Node | float, if_false: Node | float) -> Node:
+    """One branch where the condition is decided, else the hull of both."""
+    if_true, if_false = map(condition.graph.as_node, (if_true, if_false))
+    if condition.value is not None or if_true is if_false:
+        return if_true if condition.value else if_false
+    return SELECT(condition, if_true, if_false)
+
+
+# The slope of max(a, b) in a: 1 above the kink, 0 below it, and both on a box that touches it.
+STEP = _predicate("step", lambda a, b: (a.lower > b.upper, a.upper >= b.lower))
+
+
+# Operations on intervals as sets. They have no derivatives.
+
+LOWER = Operation("lower", lambda x: point(x.lower))
+UPPER = Operation("upper", lambda x: point(x.upper))
+MIDPOINT = Operation("midpoint", lambda x: point(x.midpoint))
+MAGNITUDE = Operation("magnitude", lambda x: point(x.magnitude), sign=_nonnegative)
+HULL = Operation("hull", arithmetic.hull)
+INTERSECT = Operation("intersect", Interval.intersect)
+UP_TO = Operation("up_to", lambda x: between(jnp.full_like(x.lower, -jnp.inf), x.upper))
+SOLVE_PRODUCT = Operation("solve_product", arithmetic.solve_product)
+CLAMP = Operation(
+    "clamp", lambda x, box: point(smaller(larger(x.midpoint, box.lower), box.upper))
+)  # The point of `box` nearest to the middle of `x`.
+
+ALIAS = Operation("alias", lambda x: x)
+
+
+def unrelated(x: Node) -> Node:
+    """Another unknown number in the interval of `x`, to which no identity of `x` applies.
+
+    The mean value theorem, for one, needs the gradient at a point other than `x`.
+    """
+    return Node(x.graph, ALIAS, (x,)) if x.varies else x
+
+
+def whole_line(graph: Graph) -> Node:
+    return HULL(graph.constant(-jnp.inf), jnp.inf)

@@ -1,0 +1,1 @@
+"""The translation of traced JAX code into graphs."""

@@ -1,0 +1,116 @@
+"""Recognition of functions that JAX spells out in several primitives.
+
+`softplus` arrives as `max(a, b) + log1p(exp(-abs(a - b)))`, with two kinks that cancel and each
+operand twice. Read literally it would be loose and never smooth. A compound is recognized by its
+structure, not by a name, which any user could give to something else.
+"""
+
+import functools
+from collections.abc import Sequence
+
+from .._programs import operations as ops
+from .._programs.graph import ADD, MULTIPLY, Node
+from .terms import Term, derived
+
+# A pattern is a name to bind, a constant, or a primitive followed by patterns for its operands.
+Pattern = str | float | tuple
+
+_LOGADDEXP = (
+    "select_n",
+    ("ne", ("sub", "a", "b"), ("sub", "a", "b")),
+    ("add", ("max", "a", "b"), ("log1p", ("exp", ("neg", ("abs", ("sub", "a", "b")))))),
+    ("add", "a", "b"),
+)
+_XLOGY = {
+    log: ("select_n", ("or", ("ne", "x", 0), ("ne", "y", "y")), 0, ("mul", "x", (log, "y")))
+    for log in ("log", "log1p")
+}
+_SHIFTED_EXP = ("exp", ("sub", "a", "shift"))
+
+# How many sums deep to look for the logarithm of a factor.
+_SEARCH_DEPTH = 6
+
+
+def _match(pattern: Pattern, term: Term, bound: dict[str, Term]) -> bool:
+    if isinstance(pattern, str):
+        return bound.setdefault(pattern, term).node is term.node
+    if not isinstance(pattern, tuple):
+        return term.node.value == pattern and not term.domain
+    return (
+        term.origin[:1] == pattern[:1]
+        and len(term.origin) == len(pattern)
+        and all(_match(p, t, bound) for p, t in zip(pattern[1:], term.origin[1:], strict=True))
+    )
+
+
+def _bindings(pattern: Pattern, term: Term) -> dict[str, Term] | None:
+    bound: dict[str, Term] = {}
+    return bound if _match(pattern, term, bound) else None
+
+
+def _exponents(total: Term, shift: Term) -> Sequence[Node] | None:
+    """The `a`, if `total` is the sum of `exp(a - shift)`."""
+    if total.origin[:1] != ("reduce_sum",):
+        return None
+    matches = [_bindings(_SHIFTED_EXP, term) for term in total.origin[1:]]
+    exponents = [m["a"].node for m in matches if m and m["shift"].node is shift.node]
+    return exponents if len(exponents) == len(matches) > 0 else None
+
+
+def _xlogy(x: Term, y: Term, shifted: bool) -> Term:
+    argument = y.node + shifted
+    if x.node is argument:
+        return derived(ops.XLOGX(argument), [x, y], ops.nonnegative(argument))
+    # Where x is 0, any y will do. Moved to the pole, it gives 0 * -inf, which intervals take as 0.
+    log = ops.LOG1P(ops.MAX(y.node, -1)) if shifted else ops.LOG(ops.MAX(y.node, 0))
+    valid = ops.either(ops.EQUAL(x.node, 0), ops.above_pole(argument))
+    return derived(x.node * log, [x, y], valid)
+
+
+def recognize(term: Term) -> Term:
+    """The same function in a tighter form, if `term` completes a known compound."""
+    graph = term.node.graph
+    if found := _bindings(_LOGADDEXP, term):
+        # The branch for NaN holds both operands, with their domains.
+        return derived(ops.LOGADDEXP(found["a"].node, found["b"].node), [term.origin[3]])
+    for log, pattern in _XLOGY.items():
+        if found := _bindings(pattern, term):
+            return _xlogy(found["x"], found["y"], shifted=log == "log1p")
+    found = _bindings(("add", ("log", ("abs", "total")), "shift"), term)
+    if found and (exponents := _exponents(found["total"], found["shift"])):
+        return Term(functools.reduce(ops.LOGADDEXP, exponents), term.domain)
+    found = _bindings(("div", _SHIFTED_EXP, "total"), term)
+    if found and (exponents := _exponents(found["total"], found["shift"])):
+        own = found["a"].node
+        shares = (graph.one if a is own else ops.EXP(a - own) for a in exponents)
+        return Term(1 / graph.sum(shares), term.domain)
+    return term
+
+
+def product(a: Node, b: Node) -> Node:
+    """`a * b`, with any `x * log(x)` inside made one operation, which stays finite at 0."""
+    for factor, other in ((a, b), (b, a)):
+        coefficient, x = factor.factors()
+        if x.varies and (parts := _split_off_logarithm(other, x, _SEARCH_DEPTH)):
+            entropy, rest = parts
+            return coefficient * (entropy + x * rest)
+    return a * b
+
+
+def _split_off_logarithm(node: Node, x: Node, depth: int) -> tuple[Node, Node] | None:
+    """Split `c * log(w * x) + rest`, with fixed `c` and `w`, into `x * c * log(w * x)`, `rest`."""
+    if not node.varies or depth == 0:
+        return None
+    if node.operation in (ops.LOG, ops.LOG1P):
+        argument = node.operands[0] + (node.operation is ops.LOG1P)
+        scale, core = argument.factors()
+        # With scale = 0 the logarithm is at its pole, where the product has no finite enclosure.
+        return (ops.XLOGX(argument) / scale, node.graph.zero) if core is x else None
+    if node.operation is MULTIPLY and not (scale := node.operands[0]).varies:
+        parts = _split_off_logarithm(node.operands[1], x, depth)
+        return parts and (scale * parts[0], scale * parts[1])
+    if node.operation is ADD:
+        for term, other in (node.operands, node.operands[::-1]):
+            if parts := _split_off_logarithm(term, x, depth - 1):
+                return parts[0], parts[1] + other
+    return None

@@ -1,0 +1,119 @@
+"""Bounds on a function and its derivatives over a box."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.record import Record
+from .._arithmetic.arithmetic import Interval, empty_where, whole_where
+from .._programs.forms import FORMS, midpoint
+from .function_graph import Posed, choose
+
+
+class Enclosure(Record):
+    """Bounds over a box, and what was proved of each of the function's values there.
+
+    A false flag means "not proved".
+
+    Attributes:
+        lower, upper: Bounds that hold at every point of the box where the function is defined.
+            They are inf and -inf if it is proved to be defined nowhere.
+        defined: The function is a real number at every point of the box.
+        continuous: It is also continuous there. It may have kinks.
+        smooth: It is twice continuously differentiable on the box and just beyond it.
+    """
+
+    lower: Any
+    upper: Any
+    defined: Any
+    continuous: Any
+    smooth: Any
+
+
+def _with_flags(posed: Posed, nodes: list) -> tuple[Interval, Interval, list[Array]]:
+    """The enclosure of the nodes, where each function is defined, and the three flags."""
+    functions = posed.functions
+    values, defined, continuous, smooth = posed.evaluate(
+        nodes,
+        [f.defined for f in functions],
+        [f.continuous for f in functions],
+        [f.smooth for f in functions],
+    )
+    return values, defined, [flag.lower > 0 for flag in (defined, continuous, smooth)]
+
+
+def enclose(fun: Callable[..., Any], *, form: str = "natural") -> Callable[..., Enclosure]:
+    """Turn `fun(x, *args)` into a function of `(lower, upper, *args)` that bounds it on a box.
+
+    The bounds hold for the traced code read over the real numbers, whatever the rounding. `x` and
+    the value may be arrays or pytrees. The result works under `jit` and `vmap`, and has no
+    derivative.
+
+    Args:
+        form: "natural" evaluates each operation on intervals; its excess width shrinks in
+            proportion to the box. "mean_value", "slope" and "taylor" expand about the midpoint,
+            and their excess shrinks with the square of the box (Moore 1966; Krawczyk and Neumaier
+            1985). They are never wider than the natural form, and equal it where the function is
+            not regular enough for them.
+
+    >>> from globopt_jax import interval
+    >>> for form in ("natural", "slope", "taylor"):
+    ...     bounds = interval.enclose(lambda x: x**2 - x, form=form)(0.0, 2.0)
+    ...     print(form, bounds.lower, bounds.upper)
+    natural -2.0 4.0
+    slope -2.0 2.0
+    taylor -1.0 2.0
+    """
+    expand = choose("form", form, FORMS)
+
+    def enclosed(lower: Any, upper: Any, *args: Any) -> Enclosure:
+        posed = Posed(fun, lower, upper, args)
+        centre = midpoint(posed.variables)
+        values, defined, flags = _with_flags(posed, [expand(f, centre) for f in posed.functions])
+        values = empty_where((defined.upper == 0) | jnp.any(posed.box.is_empty), values)
+        return Enclosure(*map(posed.as_y, (values.lower, values.upper, *flags)))
+
+    return enclosed
+
+
+def enclose_gradient(fun: Callable[..., Any]) -> Callable[..., Enclosure]:
+    """Like `enclose`, for the gradient of `fun`, or its Jacobian if it returns an array.
+
+    At a kink the bounds hold the slopes of both sides. They are infinite unless `fun` is proved
+    continuous. The derivative is that of the code itself: custom rules and `stop_gradient` are
+    ignored.
+
+    >>> import jax.numpy as jnp
+    >>> from globopt_jax import interval
+    >>> slopes = interval.enclose_gradient(lambda x: jnp.abs(x[0]) + x[1] ** 2)([-1, 1], [1, 2])
+    >>> print(slopes.lower, slopes.upper, slopes.smooth)
+    [-1.  2.] [1. 4.] False
+    """
+    return _enclose_derivative(fun, 1)
+
+
+def enclose_hessian(fun: Callable[..., Any]) -> Callable[..., Enclosure]:
+    """Like `enclose`, for the Hessian of `fun`. The bounds are infinite unless it is smooth.
+
+    >>> from globopt_jax import interval
+    >>> curvature = interval.enclose_hessian(lambda x: x**4 - x**2)(-1.0, 1.0)
+    >>> print(curvature.lower, curvature.upper)
+    -2.0 10.0
+    """
+    return _enclose_derivative(fun, 2)
+
+
+def _enclose_derivative(fun: Callable[..., Any], order: int) -> Callable[..., Enclosure]:
+    def enclosed(lower: Any, upper: Any, *args: Any) -> Enclosure:
+        posed = Posed(fun, lower, upper, args)
+        x_shape, y_shape = posed.array_shapes("A derivative")
+        rows = [row for f in posed.functions for row in ([f.gradient] if order == 1 else f.hessian)]
+        values, _, flags = _with_flags(posed, [entry for row in rows for entry in row])
+        values = whole_where(~jnp.repeat(flags[order], len(posed.variables) ** order), values)
+        shape = y_shape + x_shape * order
+        bounds = values.lower.reshape(shape), values.upper.reshape(shape)
+        return Enclosure(*bounds, *map(posed.as_y, flags))
+
+    return enclosed

@@ -1,0 +1,112 @@
+"""A user's function and box, checked and turned into graph nodes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arithmetic.arithmetic import Interval
+from .._programs.forms import Function
+from .._programs.graph import Graph, Node
+from .._programs.program import Routine, evaluate
+from .interpreter import trace
+from .terms import is_traced
+
+T = TypeVar("T")
+
+
+def choose(name: str, key: str, options: Mapping[str, T]) -> T:
+    if key not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {key!r}.")
+    return options[key]
+
+
+def _is_vector(node: Any) -> bool:
+    return isinstance(node, list | tuple) and all(
+        _is_vector(item) or (jax.tree_util.all_leaves([item]) and np.ndim(item) == 0)
+        for item in node
+    )
+
+
+def _sides(lower: Any, upper: Any) -> tuple[list[Interval], Any]:
+    """One interval array for each leaf of the bounds. A list of numbers is one leaf."""
+    (lows, tree), (highs, other) = (
+        jax.tree.flatten(bound, is_leaf=lambda x: not hasattr(x, "_fields") and _is_vector(x))
+        for bound in (lower, upper)
+    )
+    if tree != other:  # type: ignore[operator]
+        raise ValueError(f"lower and upper must have one structure, not {tree} and {other}.")
+    for low, high in zip(lows, highs, strict=True):
+        if any(map(is_traced, jax.tree.leaves((low, high)))):
+            continue
+        if np.ndim(low) and np.ndim(high) and np.shape(low) != np.shape(high):
+            raise ValueError(f"lower has shape {np.shape(low)}, but upper {np.shape(high)}.")
+        if not np.all(np.less_equal(low, high)):
+            raise ValueError(f"The bounds are crossed or NaN: lower is {low} and upper is {high}.")
+    return list(map(Interval, lows, highs)), tree
+
+
+class Posed:
+    """`fun(x, *args)` on a box.
+
+    Attributes:
+        box: The bounds, as one flat vector.
+        functions: One for each scalar that `fun` returns, in order.
+    """
+
+    def __init__(self, fun: Callable[..., Any], lower: Any, upper: Any, args: tuple) -> None:
+        sides, self._x_tree = _sides(lower, upper)
+        self._x_shapes = [side.shape for side in sides]
+        if not sum(side.lower.size for side in sides):
+            raise ValueError("The bounds are empty. A box needs at least one variable.")
+        self.box = jax.tree.map(lambda *ends: jnp.concatenate([e.ravel() for e in ends]), *sides)
+        self.graph = Graph()
+        self.variables = self.graph.inputs(len(self.box))
+        outputs = trace(lambda x: fun(self.as_x(x), *args), self.variables)
+        arrays, self._y_tree = jax.tree.flatten(outputs)
+        self._y_shapes = [array.shape for array in arrays]
+        terms = [term for array in arrays for term in array.flat]
+        if not terms:
+            raise ValueError("fun must return at least one number.")
+        self.functions = [Function(term.node, term.defined, self.variables) for term in terms]
+
+    def as_x(self, flat: Array) -> Any:
+        """The last axis of `flat`, in the structure of the bounds."""
+        return _unravel(flat, self._x_tree, self._x_shapes)
+
+    def as_y(self, flat: Array) -> Any:
+        """The last axis of `flat`, in the structure of the function's value."""
+        return _unravel(flat, self._y_tree, self._y_shapes)
+
+    def array_shapes(self, tool: str) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shapes of x and of the value, for a tool that needs each to be one array."""
+        if not all(map(jax.tree_util.treedef_is_leaf, (self._x_tree, self._y_tree))):
+            raise TypeError(f"{tool} needs x and the value of fun to be arrays, not pytrees.")
+        return self._x_shapes[0], self._y_shapes[0]
+
+    def require_square(self, tool: str) -> None:
+        if len(self.functions) != len(self.variables):
+            raise ValueError(
+                f"{tool} needs as many equations as unknowns, but fun returns "
+                f"{len(self.functions)} values for {len(self.variables)} variables."
+            )
+
+    def evaluate(self, *groups: Sequence[Node]) -> list[Interval]:
+        """The enclosures of each group of nodes on the box."""
+        outputs = [node for group in groups for node in group]
+        values = evaluate(Routine(self.variables, outputs), self.box)
+        ends = np.cumsum([len(group) for group in groups]).tolist()
+        return [values[end - len(group) : end] for group, end in zip(groups, ends, strict=True)]
+
+
+def _unravel(flat: Array, tree: Any, shapes: Sequence[tuple[int, ...]]) -> Any:
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    parts = jnp.split(flat, ends[:-1], axis=-1) if len(shapes) > 1 else [flat]
+    leaves = [
+        p.reshape(*flat.shape[:-1], *s) if s else p[..., 0]
+        for p, s in zip(parts, shapes, strict=True)
+    ]
+    return jax.tree.unflatten(tree, leaves)

@@ -1,0 +1,105 @@
+"""Small dense linear algebra inside a traced function, as explicit formulas."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from .._programs import operations as ops
+from .._programs.graph import Graph, Node
+from .array_rules import ArrayRule
+from .scalar_rules import apply
+from .terms import Term, UnsupportedPrimitiveError, derived, lift
+
+# Cramer's rule takes about n * n * 2**n operations.
+MAX_UNKNOWNS = 8
+
+
+def solve(matrix: np.ndarray, right: Sequence[Term]) -> list[Term]:
+    """The solution of a square system, by Cramer's rule on each independent block.
+
+    Elimination would need pivots, whose choice changes from box to box and breaks smoothness.
+    """
+    solution = list(right)
+    for block in _blocks(matrix):
+        if len(block) > MAX_UNKNOWNS:
+            raise UnsupportedPrimitiveError(
+                f"A linear solve may couple at most {MAX_UNKNOWNS} unknowns, and this one couples "
+                f"{len(block)}. For a positive definite matrix, `cho_solve` has no such limit."
+            )
+        entries = matrix[np.ix_(block, block)]
+        augmented = [[*(a.node for a in entries[i]), right[k].node] for i, k in enumerate(block)]
+        minor, size = _minors(augmented), len(block)
+        determinant = minor(tuple(range(size)))
+        operands = [*entries.flat, *(right[k] for k in block)]
+        for i, k in enumerate(block):
+            # Moving the last column into place i crosses size - 1 - i others.
+            numerator = minor(tuple(j for j in range(size + 1) if j != i)) * (-1) ** (size - 1 - i)
+            solution[k] = derived(numerator / determinant, operands, ops.off_pole(determinant))
+    return solution
+
+
+def _blocks(matrix: np.ndarray) -> list[list[int]]:
+    """The sets of unknowns that are coupled to each other."""
+    label = np.arange(len(matrix))
+    for (i, j), entry in np.ndenumerate(matrix):
+        if entry.node.value != 0:
+            label[label == label[j]] = label[i]
+    return [np.flatnonzero(label == k).tolist() for k in np.unique(label)]
+
+
+def _minors(rows: list[list[Node]]) -> Callable[[tuple[int, ...]], Node]:
+    """The determinant of the last rows in the given columns, by Laplace expansion."""
+    graph = rows[0][0].graph
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Node:
+        if not columns:
+            return graph.one
+        top = rows[len(rows) - len(columns)]
+        return graph.sum(
+            (-1) ** k * top[column] * minor(columns[:k] + columns[k + 1 :])
+            for k, column in enumerate(columns)
+        )
+
+    return minor
+
+
+def _less_products(first: Term, left: np.ndarray, right: np.ndarray) -> Term:
+    for a, b in zip(left, right, strict=True):
+        first = apply("sub", first, apply("mul", a, b))
+    return first
+
+
+def _triangular_solve(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    a, x = lift(graph, operands[0]), lift(graph, operands[1]).copy()
+    left_side, lower = eqn.params["left_side"], eqn.params["lower"]
+    # Views turn every case into forward substitution, which then fills `x` in place.
+    unknowns = x if left_side else x.swapaxes(-1, -2)
+    if eqn.params["transpose_a"] == left_side:
+        a, lower = a.swapaxes(-1, -2), not lower
+    if not lower:
+        a, unknowns = a[..., ::-1, ::-1], unknowns[..., ::-1, :]
+    for *batch, i, j in np.ndindex(unknowns.shape):
+        matrix, column = a[*batch], unknowns[*batch, :, j]
+        column[i] = _less_products(column[i], matrix[i, :i], column[:i])
+        if not eqn.params["unit_diagonal"]:
+            column[i] = apply("div", column[i], matrix[i, i])
+    return [x]
+
+
+def _cholesky(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    result = lift(graph, operands[0]).copy()
+    for *batch, i, j in np.ndindex(result.shape):
+        factor = result[*batch]
+        if j > i:
+            factor[i, j] = Term(graph.zero)
+            continue
+        rest = _less_products(factor[i, j], factor[i, :j], factor[j, :j])
+        factor[i, j] = apply("sqrt", rest) if i == j else apply("div", rest, factor[j, j])
+    return [result]
+
+
+RULES: dict[str, ArrayRule] = {"cholesky": _cholesky, "triangular_solve": _triangular_solve}

@@ -1,1 +1,0 @@
-"""Array tools that know nothing of problems or solvers."""

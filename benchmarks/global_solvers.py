@@ -15,7 +15,7 @@ import numpy as np
 import pyscipopt
 
 import globopt_jax as go
-from globopt_jax._model.validation import pose
+from globopt_jax._model.validation import make_task
 from globopt_jax.interval._programs import operations as ops
 from globopt_jax.interval._programs.graph import Graph, ancestors
 from globopt_jax.interval._rules.interpreter import trace
@@ -39,7 +39,7 @@ class Instance:
     """A problem as scalar expressions, with shared subexpressions shared and squares as squares."""
 
     def __init__(self, problem: Any, args: tuple = ()) -> None:
-        task = pose(problem, args, None)
+        task = make_task(problem, args, None)
         self.lower, self.upper = np.asarray(task.lower), np.asarray(task.upper)
         self.integer = task.integer or (False,) * task.n
         self.variables = Graph().inputs(task.n)

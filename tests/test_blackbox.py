@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import globopt_jax as go
-from globopt_jax._model.validation import pose
+from globopt_jax._model.validation import make_task
 
 
 @pytest.mark.parametrize(("differences", "accuracy"), [("central", 1e-6), ("forward", 1e-3)])
@@ -92,7 +92,7 @@ def test_every_form_of_constraint_becomes_the_right_rows():
         so.Bounds([0, -np.inf], np.inf),
     ]
     problem = go.Problem.from_scipy(lambda x, c: c, [(None, 4), (0, None)], constraints)
-    task = pose(problem, (1.5,), None)
+    task = make_task(problem, (1.5,), None)
     found = jax.jit(task.evaluate)(np.array([2.0, 3.0]))
     assert (task.lower.tolist(), task.upper.tolist()) == ([-np.inf, 0], [4, np.inf])
     assert found.ineq.tolist() == [3, -3, 4, -4, -5, -5, -2, -2]
@@ -101,7 +101,7 @@ def test_every_form_of_constraint_becomes_the_right_rows():
 
 def test_bounds_of_length_one_fit_the_start_or_the_constraints():
     shape = lambda x0=None, **options: (
-        pose(go.Problem.from_scipy(np.sum, so.Bounds(0, 1), **options), (), x0).layout.shapes
+        make_task(go.Problem.from_scipy(np.sum, so.Bounds(0, 1), **options), (), x0).layout.shapes
     )
     assert shape() == ((1,),)
     assert shape([1, 2, 3]) == shape(integrality=[0, 1, 0]) == ((3,),)
@@ -109,12 +109,12 @@ def test_bounds_of_length_one_fit_the_start_or_the_constraints():
 
 
 def test_integrality_and_tracing():
-    traced = pose(go.Problem.from_scipy(np.sum, [(0, 3)] * 2, integrality=[1, 0]), (), None)
+    traced = make_task(go.Problem.from_scipy(np.sum, [(0, 3)] * 2, integrality=[1, 0]), (), None)
     assert traced.integer == (True, False)
-    assert "pure_callback" not in traced.objective.program.primitives
-    opaque = pose(go.Problem.from_scipy(math.fsum, [(0, 3)] * 2, integrality=1), (), None)
+    assert "pure_callback" not in traced.objective.trace.primitives
+    opaque = make_task(go.Problem.from_scipy(math.fsum, [(0, 3)] * 2, integrality=1), (), None)
     assert opaque.integer == (True, True)
-    assert "pure_callback" in opaque.objective.program.primitives
+    assert "pure_callback" in opaque.objective.trace.primitives
 
 
 @pytest.mark.slow
@@ -150,7 +150,7 @@ def test_the_answer_is_that_of_scipy(solver):
 )
 def test_bad_scipy_forms_name_their_cause(options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
-        pose(go.Problem.from_scipy(jnp.sum, **options), (), [0, 0])
+        make_task(go.Problem.from_scipy(jnp.sum, **options), (), [0, 0])
 
 
 @pytest.mark.slow

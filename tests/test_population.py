@@ -9,12 +9,12 @@ from scipy import stats
 import globopt_jax as go
 from benchmarks import landscapes, takahashi
 from globopt_jax._backend import random
-from globopt_jax._model.validation import pose
+from globopt_jax._model.validation import make_task
 from globopt_jax._solvers.population import cube, scores
 
 slow = pytest.mark.slow
 SEED = random.seed_from(np.array([1, 2], np.uint32))
-TASK = pose(go.Problem(jnp.sum, [0.0], [1.0]), (), None)
+TASK = make_task(go.Problem(jnp.sum, [0.0], [1.0]), (), None)
 METHODS = [type(solver) for solver in takahashi.DEFAULTS]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
 

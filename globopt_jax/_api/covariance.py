@@ -8,7 +8,7 @@ from jax import Array
 
 from .._model.problem import LeastSquares
 from .._model.task import Need, Task
-from .._model.validation import pose
+from .._model.validation import make_task
 
 
 def covariance(
@@ -34,7 +34,7 @@ def covariance(
         raise TypeError("covariance needs residuals. State the problem as LeastSquares.")
     if x is None:
         raise ValueError("covariance needs the fitted parameters. Pass the x of a result.")
-    return _covariance(pose(problem, args, x), absolute_sigma)  # type: ignore[no-any-return]
+    return _covariance(make_task(problem, args, x), absolute_sigma)  # type: ignore[no-any-return]
 
 
 @jax.jit

@@ -16,7 +16,7 @@ from .._engine.storage.states import SavedState
 from .._engine.watch import check_time_limit, is_tracing, refuse_when_tracing
 from .._model.problem import Problem
 from .._model.result import Result
-from .._model.validation import pose
+from .._model.validation import make_task
 from .._solvers.default.choice import default_solver
 from . import derivatives
 from .watched import open_checkpoint, restored, solve_watched
@@ -47,7 +47,7 @@ def minimize(
     result has the dtype of the float arrays among the bounds and `x0`, or else JAX's default.
 
     The last four options are for a long solve, and cannot be used under a transform. With any of
-    them the run is made in stretches, along the same path, and Ctrl-C or a notebook's stop button
+    them the run is made in segments, along the same path, and Ctrl-C or a notebook's stop button
     returns the best point so far with the status `TIME_LIMIT`.
 
     Args:
@@ -117,7 +117,7 @@ def make_job(
     max_evals: Any,
     target: Any,
 ) -> Job:
-    task = pose(problem, args, x0)
+    task = make_task(problem, args, x0)
     solver = default_solver(task) if solver is None else solver
     return Job.checked(task, solver, key, max_evals, target)
 

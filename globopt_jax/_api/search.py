@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 from .._backend.pool import Pool, row_at
 from .._backend.record import Record, static
 from .._engine.job import Job
-from .._engine.ledger import Tally, best_of
 from .._engine.loop import repeat
+from .._engine.progress import Progress, best_of
 from .._engine.run import Run, conclude
 from .._engine.solver import Solver
 from .._model.layout import is_traced
@@ -26,7 +26,7 @@ from .._model.problem import Problem
 from .._model.result import Result
 from .._model.status import RUNNING
 from .._model.task import Evaluation, Need, Task
-from .._model.validation import pose
+from .._model.validation import make_task
 from .._solvers.partition.direct import Direct
 from .minimize import check_key
 
@@ -38,8 +38,8 @@ class _NeedsMore(Exception):
     """A solver wants more than values at points."""
 
 
-class _Script(Tally):
-    """A tally that writes down the points that it is given, and reads their values from a list."""
+class _Script(Progress):
+    """Writes down the points that it is given, and reads their values from a list."""
 
     points: Pool[Array]
     count: Array
@@ -52,8 +52,8 @@ class _Script(Tally):
         raise _NeedsMore
 
     def evaluate(self, task: Task, x: Array, need: Need) -> tuple[Evaluation, Self]:
-        found, tally = self.evaluate_many(task, x[None], 1, need)
-        return jax.tree.map(lambda a: a[0], found), tally
+        found, progress = self.evaluate_many(task, x[None], 1, need)
+        return jax.tree.map(lambda a: a[0], found), progress
 
     def evaluate_many(
         self, task: Task, points: Array, wanted: ArrayLike, need: Need = Need.VALUE
@@ -68,9 +68,11 @@ class _Script(Tally):
             mask = jnp.arange(len(points)) < mask
         mask &= self.live
         size = jnp.sum(mask, dtype=jnp.int32)
-        granted, tally = Tally.spend(self, task, size, False)
+        granted, progress = Progress.spend(self, task, size, False)
         written = self.points.write(self.count, in_order, granted > 0)
-        tally = tally.replace(points=written, count=self.count + jnp.where(granted > 0, size, 0))
+        progress = progress.replace(
+            points=written, count=self.count + jnp.where(granted > 0, size, 0)
+        )
         rows = self.count + jnp.maximum(jnp.cumsum(mask) - 1, 0)
         fun, violation = self.told.at[rows].get(mode="clip").T
         none = jnp.zeros((len(points), 0), task.dtype)
@@ -78,7 +80,7 @@ class _Script(Tally):
         best = best_of(task, jnp.where(mask, fun, jnp.nan), violation)
         best = jnp.where(row_at(mask, best), best, jnp.argmax(mask))
         x, fun, violation = (row_at(a, best) for a in (points, fun, violation))
-        return found, tally.offer(task, x, fun, violation, granted > 0)
+        return found, progress.offer(task, x, fun, violation, granted > 0)
 
 
 class Search(Record):
@@ -100,7 +102,7 @@ class Search(Record):
     _task: Task
     _solver: Solver
     _state: Any
-    _tally: Tally
+    _tally: Progress
     _points: Array
     _count: Array
 
@@ -125,7 +127,7 @@ class Search(Record):
         problem = Problem(
             _elsewhere, lower, upper, ineq=_elsewhere if constrained else None, integer=integer
         )
-        job = Job.checked(pose(problem, (), x0), solver, check_key(key), None, None)
+        job = Job.checked(make_task(problem, (), x0), solver, check_key(key), None, None)
         try:
             search = _blank(job)
         except _NeedsMore:
@@ -177,8 +179,8 @@ class Search(Record):
         )
 
     def __repr__(self) -> str:
-        tally = self._tally
-        return f"Search({type(self._solver).__name__}, nfev={tally.nfev}, fun={tally.fun})"
+        progress = self._tally
+        return f"Search({type(self._solver).__name__}, nfev={progress.nfev}, fun={progress.fun})"
 
 
 def _elsewhere(x: Any) -> float:
@@ -201,7 +203,7 @@ def _play(
         **vars(search._tally), points=blank, count=jnp.int32(0), told=told, notice=notice
     )
 
-    def step(carry: tuple[Any, Array], script: Any) -> tuple[tuple[Any, Array], Tally]:
+    def step(carry: tuple[Any, Array], script: Any) -> tuple[tuple[Any, Array], Progress]:
         state, script = solver.step(task, carry[0], script)
         return (state, script.count > 0), script
 
@@ -210,9 +212,9 @@ def _play(
 
     played: Any
     (state, _), played = repeat(task, step, going, (search._state, jnp.array(False)), script)
-    tally = Tally(**{name: getattr(played, name) for name in vars(search._tally)})
+    progress = Progress(**{name: getattr(played, name) for name in vars(search._tally)})
     points = played.points.rows[: len(told)]
-    return search.replace(_state=state, _tally=tally, _points=points, _count=played.count)
+    return search.replace(_state=state, _tally=progress, _points=points, _count=played.count)
 
 
 def _lookahead(solver: Solver) -> int:
@@ -224,8 +226,8 @@ def _blank(job: Job) -> Search:
     """Return a search that has asked for nothing yet, with room for the most that it can ask."""
     run = Run.open(job, serial=False)
     task, first = run.task, run.start()
-    tally = first.tally.replace(live=run.valid)
-    search = Search(task, run.solver, first.method, tally, task.x0[None], jnp.int32(0))
+    progress = first.progress.replace(live=run.valid)
+    search = Search(task, run.solver, first.method, progress, task.x0[None], jnp.int32(0))
     sizes: list[int] = []
     roomy = jax.ShapeDtypeStruct((2**20, 2), task.dtype)
     jax.eval_shape(lambda told: _play(search, 1, told, sizes.append), roomy)
@@ -255,6 +257,6 @@ def _advance(search: Search, fun: Array, violation: Array) -> Search:
 
 @jax.jit
 def _result(search: Search) -> Result:
-    tally = search._tally
-    result = conclude(search._task, search._solver, search._state, tally, tally.live)
+    progress = search._tally
+    result = conclude(search._task, search._solver, search._state, progress, progress.live)
     return result.replace(multipliers=None)

@@ -33,7 +33,7 @@ def first_state(job: Job, serial: bool) -> State:
 
 
 @functools.partial(jax.jit, static_argnames="serial", donate_argnames="state")
-def _stretch(job: Job, state: State, allowance: Any, serial: bool) -> tuple[State, Result]:
+def _segment(job: Job, state: State, allowance: Any, serial: bool) -> tuple[State, Result]:
     def advance() -> tuple[State, Result]:
         run = Run.open(job, serial)
         after, _ = run.advance(state, allowance, promptly=True)
@@ -73,8 +73,8 @@ def solve_watched(
         job, log = job.replace(state=_unpack(arrays, job)), _Log(arrays)
     state = first_state(job, serial)
     job = job.replace(state=None)
-    # A stretch of no work compiles the code before the clock starts.
-    state, result = _stretch(job, state, np.int32(0), serial)
+    # A segment of no work compiles the code before the clock starts.
+    state, result = _segment(job, state, np.int32(0), serial)
     seen = written = log.observe(result, 0)
     schedule, rate = Schedule(_SHORTEST_WAIT_SECONDS), 0.0
 
@@ -83,7 +83,7 @@ def solve_watched(
             allowance = watch.allowance(rate)
             if history or folder:
                 allowance = min(allowance, log.next_row - seen.nfev)
-            state, result = _stretch(job, state, np.int32(max(allowance, 1)), serial)
+            state, result = _segment(job, state, np.int32(max(allowance, 1)), serial)
             jax.block_until_ready(result)
             before, seen = seen, log.observe(result, watch.seconds)
             rate = (seen.nfev - before.nfev) / max(seen.seconds - before.seconds, 1e-6)

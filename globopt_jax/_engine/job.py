@@ -9,7 +9,7 @@ from .._backend.record import Record, static
 from .._model.layout import Layout, is_traced
 from .._model.task import Task
 from .._model.validation import refuse_coordinate
-from .ledger import Tally
+from .progress import Progress
 from .solver import Solver
 
 _MAX_BUDGET = 2**31 - 1
@@ -19,13 +19,13 @@ class State(Record):
     """All that is needed to resume a run."""
 
     method: Any
-    tally: Tally
+    progress: Progress
     x0: Array | None
     layout: Layout = static()
 
     @classmethod
-    def of(cls, task: Task, method: Any, tally: Tally) -> "State":
-        return cls(method, tally, task.x0 if task.has_x0 else None, task.layout)
+    def of(cls, task: Task, method: Any, progress: Progress) -> "State":
+        return cls(method, progress, task.x0 if task.has_x0 else None, task.layout)
 
 
 class Job(Record):

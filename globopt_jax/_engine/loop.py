@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 
 from .._backend.pool import select
 from .._model.task import Task
-from .ledger import Tally
+from .progress import Progress
 
 S = TypeVar("S")
 
@@ -31,39 +31,39 @@ def _any_lane_batched(size: int, batched: Any, flags: Array) -> tuple[Array, boo
 
 def repeat(
     task: Task,
-    step: Callable[[S, Tally], tuple[S, Tally]],
+    step: Callable[[S, Progress], tuple[S, Progress]],
     going: Callable[[S], Array],
     state: S,
-    tally: Tally,
+    progress: Progress,
     *,
     past_target: bool = False,
-) -> tuple[S, Tally]:
+) -> tuple[S, Progress]:
     """Apply `step` while `going(state)` holds, the budget lasts and the target is not met.
 
-    A step evaluates through the tally at most once, and does so before any inner `repeat`. If the
+    A step evaluates at most once, and does so before any inner `repeat`. If the
     budget cuts that evaluation short, the step is dropped. A step whose inner loop ran out of
     budget is kept, so it must pick up where it left off when it is next applied.
     `past_target` finishes the loop even if the target is met on the way.
     """
 
-    entered = tally.live
+    entered = progress.live
 
-    def arm(state: S, tally: Tally) -> Tally:
-        live = entered & going(state) & (tally.nfev < task.max_evals)
+    def arm(state: S, progress: Progress) -> Progress:
+        live = entered & going(state) & (progress.nfev < task.max_evals)
         if task.pause is not None:
-            live &= tally.nfev < task.pause
-        return tally.replace(live=live if past_target else live & ~tally.on_target(task))
+            live &= progress.nfev < task.pause
+        return progress.replace(live=live if past_target else live & ~progress.on_target(task))
 
-    def test(carry: tuple[S, Tally]) -> Array:
+    def test(carry: tuple[S, Progress]) -> Array:
         return carry[1].live if task.serial else any_lane(carry[1].live)
 
-    def body(carry: tuple[S, Tally]) -> tuple[S, Tally]:
+    def body(carry: tuple[S, Progress]) -> tuple[S, Progress]:
         old, before = carry
         new, after = step(old, before.replace(live=jnp.array(True)) if task.serial else before)
         new = select(after.live, new, old)
         return new, arm(new, after)
 
-    state, finished = lax.while_loop(test, body, (state, arm(state, tally)))
+    state, finished = lax.while_loop(test, body, (state, arm(state, progress)))
     return state, finished.replace(live=entered)
 
 

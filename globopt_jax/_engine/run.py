@@ -1,4 +1,4 @@
-"""One run, from a job to a result: at once, or in stretches between which the host can look in."""
+"""One run, from a job to a result: at once, or in segments between which the host can look in."""
 
 import dataclasses
 from typing import Any, Self
@@ -15,14 +15,14 @@ from .._model.result import Minima, Multipliers, Result
 from .._model.status import RUNNING, Status
 from .._model.task import Task
 from .job import Job, State
-from .ledger import Tally
 from .loop import repeat
+from .progress import Progress
 from .solver import Solver
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """One instance inside a trace. It takes the same steps whether or not it is in stretches."""
+    """One instance inside a trace. It takes the same steps whether or not it is in segments."""
 
     task: Task
     solver: Solver
@@ -39,29 +39,29 @@ class Run:
         method = self.solver.init(self.task, seed_from(self.key))
         # The loop may work on a copy of the state that it is given.
         require_memory(2 * size_of(method), type(self.solver).__name__, "capacity, or max_evals")
-        state = State.of(self.task, method, Tally.start(self.task))
+        state = State.of(self.task, method, Progress.start(self.task))
         if saved is not None:
             state = State.of(self.task, *_adopt(saved, state, self.solver))
-        # A weak type would change on the way through a step, and compile the next stretch anew.
+        # A weak type would change on the way through a step, and compile the next segment anew.
         return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)  # type: ignore[no-any-return]
 
     def unfinished(self, state: State) -> Array:
         running = self.solver.status(self.task, state.method) == RUNNING
-        funded = state.tally.nfev < self.task.max_evals
-        return self.valid & running & funded & ~state.tally.on_target(self.task)
+        funded = state.progress.nfev < self.task.max_evals
+        return self.valid & running & funded & ~state.progress.on_target(self.task)
 
     def finish(self, state: State) -> Result:
         """Take all the remaining steps. The result carries its state."""
         task, solver = self.task, self.solver
-        method, tally = repeat(
+        method, progress = repeat(
             task,
-            lambda method, tally: solver.step(task, method, tally),
+            lambda method, progress: solver.step(task, method, progress),
             lambda method: solver.status(task, method) == RUNNING,
             state.method,
-            state.tally.replace(live=self.valid),
+            state.progress.replace(live=self.valid),
         )
-        result = conclude(task, solver, method, tally, self.valid)
-        return result.replace(state=State.of(task, method, tally))
+        result = conclude(task, solver, method, progress, self.valid)
+        return result.replace(state=State.of(task, method, progress))
 
     def advance(
         self, state: State, allowance: Any, *, where: Any = True, promptly: bool = False
@@ -71,24 +71,24 @@ class Run:
         The work of a step is its count of evaluations, or 1 if it makes none. `promptly` also cuts
         short a loop within a step, such as a local descent, which the next step takes up again.
         """
-        task, spent = self.task, state.tally.nfev
+        task, spent = self.task, state.progress.nfev
         if promptly:
             task = task.replace(pause=spent + jnp.minimum(allowance, task.max_evals - spent))
 
-        def step(carry: tuple[Any, Array], before: Tally) -> tuple[tuple[Any, Array], Tally]:
+        def step(carry: tuple[Any, Array], before: Progress) -> tuple[tuple[Any, Array], Progress]:
             method, after = self.solver.step(task, carry[0], before)
             return (method, carry[1] + jnp.maximum(after.nfev - before.nfev, 1)), after
 
         def going(carry: tuple[Any, Array]) -> Array:
             return (self.solver.status(task, carry[0]) == RUNNING) & (carry[1] < allowance)
 
-        tally = state.tally.replace(live=self.valid & where)
-        (method, work), tally = repeat(task, step, going, (state.method, jnp.int32(0)), tally)
-        return state.replace(method=method, tally=tally), work
+        progress = state.progress.replace(live=self.valid & where)
+        (method, work), progress = repeat(task, step, going, (state.method, jnp.int32(0)), progress)
+        return state.replace(method=method, progress=progress), work
 
     def result(self, state: State) -> Result:
         """Return the result so far, without the state. Until the run ends it says TIME_LIMIT."""
-        result = conclude(self.task, self.solver, state.method, state.tally, self.valid)
+        result = conclude(self.task, self.solver, state.method, state.progress, self.valid)
         paused = self.unfinished(state)
         return result.replace(
             status=jnp.where(paused, jnp.int32(Status.TIME_LIMIT), result.status),
@@ -134,7 +134,7 @@ def _options_in_range(solver: Solver) -> Array:
     return fine
 
 
-def _adopt(saved: State, fresh: State, solver: Solver) -> tuple[Any, Tally]:
+def _adopt(saved: State, fresh: State, solver: Solver) -> tuple[Any, Progress]:
     """Check that a saved state belongs to this run, and grow its pools to the new budget."""
 
     def signature(state: State) -> Any:
@@ -154,22 +154,22 @@ def _adopt(saved: State, fresh: State, solver: Solver) -> tuple[Any, Tally]:
         fresh.method,
         is_leaf=is_pool,
     )
-    return grown, saved.tally
+    return grown, saved.progress
 
 
-def conclude(task: Task, solver: Solver, state: Any, tally: Tally, valid: Array) -> Result:
+def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: Array) -> Result:
     """Decide what a run may claim from where it stands."""
     own = solver.status(task, state)
-    report = solver.report(task, state, tally)
-    tally = tally if report.tally is None else report.tally
+    report = solver.report(task, state, progress)
+    progress = progress if report.progress is None else report.progress
     verdicts = [
         (~valid | (own == Status.INVALID_INPUT), Status.INVALID_INPUT),
         (own == Status.INFEASIBLE, Status.INFEASIBLE),
-        (~(tally.fun < jnp.inf), Status.NO_FINITE_VALUE),
-        (~tally.feasible(task), Status.NO_FEASIBLE_POINT),
-        (tally.fun == -jnp.inf, Status.STALLED),
+        (~(progress.fun < jnp.inf), Status.NO_FINITE_VALUE),
+        (~progress.feasible(task), Status.NO_FEASIBLE_POINT),
+        (progress.fun == -jnp.inf, Status.STALLED),
         (own == Status.OPTIMAL, Status.OPTIMAL),
-        (tally.on_target(task), Status.TARGET_REACHED),
+        (progress.on_target(task), Status.TARGET_REACHED),
         (own == RUNNING, Status.MAX_EVALS),
     ]
     status = own.astype(jnp.int32)
@@ -180,23 +180,23 @@ def conclude(task: Task, solver: Solver, state: Any, tally: Tally, valid: Array)
     if minima is None:
         found = status <= Status.CONVERGED
         minima = Minima(
-            x=jnp.where(found, tally.x, jnp.nan)[None],
-            fun=jnp.where(found, tally.fun, jnp.inf)[None],
+            x=jnp.where(found, progress.x, jnp.nan)[None],
+            fun=jnp.where(found, progress.fun, jnp.inf)[None],
             count=found.astype(jnp.int32),
         )
     boxes = {name: getattr(minima, name) for name in ("x", "lower", "upper")}
     m, equalities = task.constraint_counts
     duals = jnp.full(m + equalities, report.multipliers, task.dtype)
     return Result(
-        x=task.layout.unravel(jnp.where(valid, tally.x, jnp.nan)),
-        fun=tally.fun,
-        violation=tally.violation,
+        x=task.layout.unravel(jnp.where(valid, progress.x, jnp.nan)),
+        fun=progress.fun,
+        violation=progress.violation,
         status=status,
         success=status <= Status.TARGET_REACHED,
         lower_bound=jnp.where(valid, jnp.asarray(report.lower_bound, task.dtype), -jnp.inf),
         certified=valid & report.certified,
-        nfev=tally.nfev,
-        ngev=tally.ngev,
+        nfev=progress.nfev,
+        ngev=progress.ngev,
         nit=state.nit,
         minima=minima.replace(**jax.tree.map(task.layout.unravel, boxes)),
         multipliers=Multipliers(duals[:m], duals[m:]) if task.constrained else None,

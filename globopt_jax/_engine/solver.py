@@ -12,7 +12,7 @@ from .._backend.record import Record
 from .._model.layout import is_traced
 from .._model.result import Minima
 from .._model.task import Task
-from .ledger import Tally
+from .progress import Progress
 
 
 class Report(Record):
@@ -23,8 +23,8 @@ class Report(Record):
     minima: Minima | None = None
     multipliers: Any = jnp.nan
     """Those of the inequalities and then of the equalities, at the incumbent."""
-    tally: Any = None
-    """The tally with another evaluated point as incumbent, where that is the better answer."""
+    progress: Any = None
+    """The progress with another evaluated point as incumbent, where that is the better answer."""
 
 
 class Solver(Record, abc.ABC):
@@ -93,14 +93,14 @@ class Solver(Record, abc.ABC):
         """Return the first state, without evaluating anything."""
 
     @abc.abstractmethod
-    def step(self, task: Task, state: Any, tally: Tally) -> tuple[Any, Tally]:
+    def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
         """Advance the state, by the rules of `loop.repeat`."""
 
     def status(self, task: Task, state: Any) -> Array:
         """Return the reason to stop, or `RUNNING`."""
         return state.status  # type: ignore[no-any-return]
 
-    def report(self, task: Task, state: Any, tally: Tally) -> Report:
+    def report(self, task: Task, state: Any, progress: Progress) -> Report:
         return Report()
 
 

@@ -1,4 +1,4 @@
-"""The host's watch over a run in stretches: its clock, its progress bar and the stop button."""
+"""The host's watch over a run in segments: its clock, its progress bar and the stop button."""
 
 import contextlib
 import math
@@ -15,8 +15,8 @@ import jax
 
 from .._model.layout import is_traced
 
-# Long enough to hide the host's work between two stretches, and short enough to stop promptly.
-_STRETCH_SECONDS = 0.1
+# Long enough to hide the host's work between two segments, and short enough to stop promptly.
+_SEGMENT_SECONDS = 0.1
 _MAX_ALLOWANCE = 2**29
 
 
@@ -46,7 +46,7 @@ def check_time_limit(time_limit: Any) -> float:
 
 
 class Watch:
-    """Says when to stop, and how much work the next stretch should take on."""
+    """Says when to stop, and how much work the next segment should take on."""
 
     def __init__(self, time_limit: float) -> None:
         self.interrupted = False
@@ -62,8 +62,8 @@ class Watch:
         return self.interrupted or self.seconds >= self._time_limit
 
     def allowance(self, rate: float, scale: int = 1) -> int:
-        """Return the work for a stretch of `scale` usual lengths, at so much work per second."""
-        seconds = min(scale * _STRETCH_SECONDS, max(self._time_limit - self.seconds, 0))
+        """Return the work for a segment of `scale` usual lengths, at so much work per second."""
+        seconds = min(scale * _SEGMENT_SECONDS, max(self._time_limit - self.seconds, 0))
         return int(min(1 + rate * seconds, _MAX_ALLOWANCE))
 
 

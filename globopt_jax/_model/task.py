@@ -111,7 +111,7 @@ class Task(Record):
     def calls_host(self) -> bool:
         """Whether the problem holds a black box, or another call back to Python."""
         functions = (self.objective, self.ineq, self.eq)
-        return any("callback" in name for f in functions if f for name in f.program.primitives)
+        return any("callback" in name for f in functions if f for name in f.trace.primitives)
 
     @property
     def width(self) -> Array:
@@ -133,7 +133,7 @@ class Task(Record):
         return jnp.sum(jnp.square(value)) if self.least_squares else value
 
     def evaluate(self, x: Array, need: Need = Need.VALUE) -> Evaluation:
-        """Evaluate one point without counting it. Solvers go through `Tally.evaluate`."""
+        """Evaluate one point without counting it. Solvers go through `Progress.evaluate`."""
         found: dict[str, Any] = {}
         if Need.JACOBIAN in need:
             residuals, jacobian = self._linearize(self.objective, x)
@@ -164,13 +164,13 @@ class Task(Record):
 
     def _value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         # A loop of unknown length has no reverse derivative.
-        if "while" in self.objective.program.primitives:
+        if "while" in self.objective.trace.primitives:
             return _push_forward(self.fun, x)
         return jax.value_and_grad(self.fun)(x)
 
     def _linearize(self, function: Traced, x: Array) -> tuple[Array, Array]:
         # A custom reverse rule has no forward derivative.
-        if "custom_vjp_call" in function.program.primitives:
+        if "custom_vjp_call" in function.trace.primitives:
             jacobian, value = jax.jacrev(lambda x: (function(x, self.data),) * 2, has_aux=True)(x)
             return value, jacobian
         value, columns = _push_forward(lambda x: function(x, self.data), x)

@@ -41,7 +41,7 @@ def bind(equation: jex.JaxprEqn, values: dict[Any, Any], params: dict[str, Any])
     )
 
 
-class Program:
+class Trace:
     """A jaxpr that equals any other of the same structure."""
 
     def __init__(self, jaxpr: jex.Jaxpr, out_tree: Any, derivative: Hashable = None) -> None:
@@ -55,49 +55,49 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, Trace) and self._key == other._key
 
 
 class Traced(Record):
     """A traced function. The arrays that it closed over are its leaves."""
 
     consts: tuple[Array, ...]
-    program: Program = static()
+    trace: Trace = static()
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.program.out_tree, [jnp.asarray(a) for a in outputs])
+        outputs = jax.core.eval_jaxpr(self.trace.jaxpr, self.consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.trace.out_tree, [jnp.asarray(a) for a in outputs])
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the first output."""
-        return tuple(self.program.jaxpr.outvars[0].aval.shape)  # type: ignore[attr-defined]
+        return tuple(self.trace.jaxpr.outvars[0].aval.shape)  # type: ignore[attr-defined]
 
 
 def trace(fun: Callable[..., Any], *examples: Any) -> Traced:
     """Trace `fun` afresh at arguments shaped like `examples`."""
     # The new lambda defeats JAX's own cache of traces.
     closed, outputs = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    return Traced(tuple(closed.consts), Program(closed.jaxpr, jax.tree.structure(outputs)))
+    return Traced(tuple(closed.consts), Trace(closed.jaxpr, jax.tree.structure(outputs)))
 
 
 def trace_differentiable(fun: Callable[..., Array], x: Any, data: Any) -> Traced:
     """Trace `fun(x, data)`, telling apart functions that differ only in a custom derivative."""
     traced = trace(fun, x, data)
-    program = traced.program
-    if not program.primitives & _CUSTOM_RULES:
+    body = traced.trace
+    if not body.primitives & _CUSTOM_RULES:
         return traced
     # A custom rule is an opaque closure until it is used, so use it.
-    differentiate = jax.jacrev if "custom_vjp_call" in program.primitives else jax.jacfwd
+    differentiate = jax.jacrev if "custom_vjp_call" in body.primitives else jax.jacfwd
     try:
         slope = trace(
             lambda f, x, data: differentiate(lambda x: jnp.sum(f(x, data)))(x), traced, x, data
         )
-        derivative: Hashable = (slope.program, _describe(slope.consts))
+        derivative: Hashable = (slope.trace, _describe(slope.consts))
     except Exception:
         # Only a solver that needs the derivative should fail for lack of one.
         derivative = None
-    return traced.replace(program=Program(program.jaxpr, program.out_tree, derivative))
+    return traced.replace(trace=Trace(body.jaxpr, body.out_tree, derivative))
 
 
 def _describe_jaxpr(jaxpr: jex.Jaxpr) -> Hashable:

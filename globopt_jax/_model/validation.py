@@ -63,7 +63,7 @@ def abstract(tree: Any) -> Any:
     return jax.tree.map(describe, tree)
 
 
-def pose(problem: Problem, args: Any, x0: Any, *, several: bool = False) -> Task:
+def make_task(problem: Problem, args: Any, x0: Any, *, several: bool = False) -> Task:
     """Build the task of one instance. Bounds and starts that are not traced are checked here.
 
     With `several`, the objective may be a vector.

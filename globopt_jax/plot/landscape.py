@@ -8,7 +8,7 @@ import numpy as np
 from .._model.layout import is_traced
 from .._model.problem import Problem
 from .._model.task import Task
-from .._model.validation import pose
+from .._model.validation import make_task
 from .canvas import GREY, Axes, axis, literal
 
 _GRID = 160
@@ -26,7 +26,7 @@ def contours(problem: Problem, *, args: Any = (), ax: Axes | None = None) -> Axe
 
 def plane(problem: Problem, args: Any) -> Task:
     """Pose a problem, and refuse one that cannot be drawn."""
-    task = pose(problem, args, None)
+    task = make_task(problem, args, None)
     if task.n != 2:
         raise ValueError(
             f"Only a problem in two variables can be drawn, but this has {task.n}. "

@@ -6,14 +6,14 @@ from globopt_jax._engine import watch as _watch
 
 @pytest.fixture
 def pace(monkeypatch):
-    """Replace the clock: give each call so many stretches, each of so much work."""
+    """Replace the clock: give each call so many segments, each of so much work."""
 
-    def set_pace(work, stretches=float("inf")):
+    def set_pace(work, segments=float("inf")):
         def allowance(watch, *_):
             watch.given = getattr(watch, "given", 0) + 1
             return work
 
-        stopped = lambda watch: watch.interrupted or getattr(watch, "given", 0) >= stretches
+        stopped = lambda watch: watch.interrupted or getattr(watch, "given", 0) >= segments
         monkeypatch.setattr(_watch.Watch, "allowance", allowance)
         monkeypatch.setattr(_watch.Watch, "stopped", property(stopped))
 

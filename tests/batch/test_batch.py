@@ -47,7 +47,7 @@ def test_new_numbers_and_sizes_compile_nothing(compilations):
     assert not compilations
 
 
-def test_results_do_not_depend_on_the_stretches(form, pace):
+def test_results_do_not_depend_on_the_segments(form, pace):
     data = shifts(101)
     data[[3, 40]] = np.nan
     whole = solve(data, **form)
@@ -208,7 +208,7 @@ def test_slow_instances_do_not_hold_up_the_lanes(wide, monkeypatch):
 
 def test_stopping_keeps_what_is_finished_and_retry_does_the_rest(form, pace, solved):
     whole = solve(shifts(101), **form)
-    pace(50, stretches=4)
+    pace(50, segments=4)
     cut = solve(shifts(101), time_limit=1, **form)
     done = cut.status != Status.TIME_LIMIT
     assert 0 < done.sum() < 101

@@ -28,7 +28,7 @@ def contents(folder):
 def test_stopped_and_resumed_equals_unbroken(form, pace, solved, tmp_path):
     whole = solve(DATA, **form)
     solved.clear()
-    pace(25 if form else 150, stretches=2)
+    pace(25 if form else 150, segments=2)
     results = [solve(DATA, checkpoint=tmp_path, **form)]
     while np.any(results[-1].status == Status.TIME_LIMIT) and len(results) < 100:
         results.append(solve(DATA, checkpoint=tmp_path, **form))
@@ -40,7 +40,7 @@ def test_stopped_and_resumed_equals_unbroken(form, pace, solved, tmp_path):
 
 
 def test_half_solved_instances_carry_on(pace, tmp_path):
-    pace(4, stretches=2)
+    pace(4, segments=2)
     counts = [solve(DATA[:2], checkpoint=tmp_path).nfev.tolist() for _ in range(3)]
     assert counts == [[4, 4], [8, 8], [12, 12]]
 
@@ -73,7 +73,7 @@ def test_another_run_is_refused(change, cause, tmp_path):
 
 
 def test_another_jax_may_trace_the_same_problem_differently(pace, tmp_path, monkeypatch):
-    pace(150, stretches=2)
+    pace(150, segments=2)
     done = solve(DATA, checkpoint=tmp_path).success.sum()
     with pytest.raises(ValueError, match="objective differs"):
         solve(DATA, scaled(1.0), checkpoint=tmp_path)
@@ -131,7 +131,7 @@ def test_truncated_files(twin_too, solved, monkeypatch, tmp_path):
 
 def test_a_full_disk_loses_nothing(pace, solved, monkeypatch, tmp_path):
     whole = solve(DATA)
-    pace(300, stretches=2)
+    pace(300, segments=2)
     early = solve(DATA, checkpoint=tmp_path)
     before = contents(tmp_path)
 

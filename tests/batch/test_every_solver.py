@@ -19,7 +19,7 @@ def _release_code():
     jax.clear_caches()
 
 
-def test_batch_in_short_stretches(entry, form, pace, tmp_path):
+def test_batch_in_short_segments(entry, form, pace, tmp_path):
     def solve(**options):
         options |= {"max_evals": entry.budget, "batch_size": 2}
         return go.minimize_batch(problem_for(entry), entry.solver, args=(SHIFTS,), **options)
@@ -28,7 +28,7 @@ def test_batch_in_short_stretches(entry, form, pace, tmp_path):
     for i in (0, 3, 4):
         assert_right(entry, SHIFTS[i], whole.x[i], whole.fun[i], whole.lower_bound[i])
     assert not whole.success[2]
-    pace(3, stretches=1)
+    pace(3, segments=1)
     assert np.any(solve(checkpoint=tmp_path).status == go.Status.TIME_LIMIT)
     pace(23)
     assert_identical(solve(checkpoint=tmp_path), whole)
@@ -42,7 +42,7 @@ def test_long_solve_paused_at_every_evaluation(entry, pace, tmp_path):
     pace(entry.budget)
     whole = solve()
     assert_right(entry, SHIFTS[0], np.asarray(whole.x), whole.fun, whole.lower_bound)
-    pace(1, stretches=2)
+    pace(1, segments=2)
     go.save(tmp_path / "early.npz", solve(keep_state=True))
     pace(1)
     assert_identical(solve(state=go.load(tmp_path / "early.npz").state), whole)

@@ -42,7 +42,7 @@ def test_history_holds_both_bounds():
 
 def test_a_stopped_run_is_honest_and_can_be_resumed(pace):
     whole = solve(time_limit=np.inf)
-    pace(20, stretches=3)
+    pace(20, segments=3)
     cut = solve(time_limit=1, keep_state=True)
     assert (cut.status, cut.success, cut.nfev) == (Status.TIME_LIMIT, False, 60)
     assert cut.lower_bound <= WAVY_MINIMUM <= cut.fun
@@ -59,7 +59,7 @@ def test_no_time_at_all():
 
 def test_checkpoint_carries_on_with_its_history(pace, tmp_path):
     whole = solve(history=True)
-    pace(7, stretches=30)
+    pace(7, segments=30)
     counts = [int(solve(checkpoint=tmp_path).nfev) for _ in range(3)]
     assert 0 < counts[0] < counts[1] < counts[2]
     newest = max(tmp_path.glob("state*"), key=lambda file: np.load(file)["nfev"])

@@ -18,7 +18,7 @@ RELEASED = Path(__file__).parent / "samples" / "states-1.json"
 def layout(entry):
     job = make_job(problem_for(entry), entry.solver, (SHIFTS[0],), None, check_key(None), 99, None)
     state = first_state.eval_shape(job, serial=True)
-    body = state.method, state.tally
+    body = state.method, state.progress
     arrays = (f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(body))
     return {"outline": outline(body), "arrays": " ".join(arrays)}
 

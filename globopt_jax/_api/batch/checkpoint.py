@@ -79,7 +79,7 @@ class Checkpoint:
         lanes = [worker.read_lanes() for worker in workers]
         index, states = jax.tree.map(lambda *parts: np.concatenate(parts), *lanes)
         if len(index):
-            extras = {"nfev": states.tally.nfev, "outline": self._outline}
+            extras = {"nfev": states.progress.nfev, "outline": self._outline}
             self._folder.snapshot(self._lanes, _pack(index, jax.tree.leaves(states)) | extras)
         elif not any(map(len, self._unwritten)):
             self._folder.discard(self._lanes)

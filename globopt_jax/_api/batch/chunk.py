@@ -1,7 +1,7 @@
-"""The compiled code of a batch: lanes that work through a chunk of instances for one stretch.
+"""The compiled code of a batch: lanes that work through a chunk of instances for one segment.
 
 A lane holds the state of one instance. When that finishes, the lane takes the next that waits, and
-when the stretch ends, it keeps its state for the next. So no instance waits for a slower one, and
+when the segment ends, it keeps its state for the next. So no instance waits for a slower one, and
 the host regains control however long an instance takes.
 """
 
@@ -44,7 +44,7 @@ class Chunk(Record):
 
 
 class Outcome(Record):
-    """What a stretch did. It took the first `taken` slots, and has a result for each of those."""
+    """What a segment did. It took the first `taken` slots, and has a result for each of those."""
 
     results: Result
     taken: Array
@@ -57,7 +57,7 @@ class Outcome(Record):
 def solve_chunks(
     template: Template, chunks: Chunk, states: State, serial: bool, mesh: Mesh
 ) -> tuple[State, Outcome]:
-    """Run a stretch on each device, which the leading axis counts. No device talks to another."""
+    """Run a segment on each device, which the leading axis counts. No device talks to another."""
 
     def on_device(template: Template, chunks: Chunk, states: State) -> tuple[State, Outcome]:
         chunk, states = jax.tree.map(lambda a: a[0], (chunks, states))
@@ -118,7 +118,7 @@ def _in_turn(template: Template, chunk: Chunk, states: State) -> tuple[State, Ou
 
 def _in_step(template: Template, chunk: Chunk, states: State) -> tuple[State, Outcome]:
     """The wide form: many lanes under `vmap`, refilled whenever enough of them are free."""
-    width = len(states.tally.nfev)
+    width = len(states.progress.nfev)
     full = width - max(width // _REFILL_SHARE, 1)
 
     def worthwhile(busy: Array, taken: Array) -> Array:

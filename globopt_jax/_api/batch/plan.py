@@ -21,7 +21,7 @@ from .inputs import Batch, Template
 # A core's chunk: enough instances to hide the cost of a call, and little enough to copy quickly.
 _SERIAL_SLOTS = 4096
 _SERIAL_BYTES = 4 * 2**20
-# One interpreter can feed about this many cores. For more, chunks and stretches grow.
+# One interpreter can feed about this many cores. For more, chunks and segments grow.
 _CORES_FED = 8
 _MAX_LANES = 2**14
 _SLOTS_PER_LANE = 8
@@ -66,7 +66,7 @@ def count_cores() -> int:
 
 @dataclasses.dataclass
 class Code:
-    """A compiled stretch, the bytes that it needs on each device, and how fast it last ran."""
+    """A compiled segment, the bytes that it needs on each device, and how fast it last ran."""
 
     run: Any
     bytes_needed: int

@@ -52,20 +52,20 @@ class Worker:
         return min(max(waiting // plan.workers, least), most), allowance
 
     def hold(self, lane: int, index: int, state: list[np.ndarray]) -> None:
-        """Before the first stretch, put a half-solved instance in a lane."""
+        """Before the first segment, put a half-solved instance in a lane."""
         place = divmod(lane, self._plan.mesh.size)[::-1]
         self.held[place] = index
         for states, leaf in zip(jax.tree.leaves(self.states), state, strict=True):
             states[place] = leaf
 
     def read_lanes(self) -> tuple[np.ndarray, State]:
-        """Wait for the stretch to end, and copy out the half-solved instances."""
+        """Wait for the segment to end, and copy out the half-solved instances."""
         with self._running:
             busy = self.held != FREE
             return self.held[busy], jax.tree.map(lambda a: np.array(a)[busy], self.states)
 
     def run(self, offered: np.ndarray, allowance: int, last: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Run one stretch. Return the instances that it finished, and those that it left alone."""
+        """Run one segment. Return the instances that it finished, and those that it left alone."""
         began = time.perf_counter()
         chunks = self._deal(offered, allowance, last)
         index = np.asarray(chunks.index)
@@ -107,7 +107,7 @@ class Worker:
 def work_through(waiting: np.ndarray, workers: list[Worker], watch: Watch) -> Iterator[np.ndarray]:
     """Solve the waiting instances until the watch says stop, and yield them as they finish.
 
-    Instances that a stretch leaves alone go back to the head of `waiting`, which is overwritten.
+    Instances that a segment leaves alone go back to the head of `waiting`, which is overwritten.
     """
     running: dict[Future[Any], Worker] = {}
     head = 0
@@ -120,8 +120,8 @@ def work_through(waiting: np.ndarray, workers: list[Worker], watch: Watch) -> It
                     count, allowance = worker.appetite(len(waiting) - head, watch)
                     offered = waiting[head : head + count].copy()
                     head += len(offered)
-                    stretch = pool.submit(worker.run, offered, allowance, head == len(waiting))
-                    running[stretch] = worker
+                    segment = pool.submit(worker.run, offered, allowance, head == len(waiting))
+                    running[segment] = worker
             yield from finished
             if not running:
                 return

@@ -23,7 +23,7 @@ def jacobian_of(task: Task) -> Callable[..., Any]:
     """Return the mode of differentiation that the task's functions allow."""
     functions = (f for f in (task.objective, task.ineq, task.eq) if f is not None)
     # A loop of unknown length has no reverse derivative, and a custom reverse rule no forward one.
-    return jax.jacfwd if any("while" in f.program.primitives for f in functions) else jax.jacrev
+    return jax.jacfwd if any("while" in f.trace.primitives for f in functions) else jax.jacrev
 
 
 def _values(task: Task, x: Array) -> Array:

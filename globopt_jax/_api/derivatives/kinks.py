@@ -46,7 +46,7 @@ def _switches(task: Task, x: Array) -> Array:
         switch.ravel().astype(x.dtype)
         for f in (task.objective, task.ineq, task.eq)
         if f is not None
-        for switch in _switches_in(f.program.jaxpr, [*f.consts, x, *task.data])
+        for switch in _switches_in(f.trace.jaxpr, [*f.consts, x, *task.data])
     ]
     return jnp.concatenate([x[:0], *found])
 
@@ -70,7 +70,7 @@ class Kinks(Record):
         switches = _switches(task, x)
         if not switches.size:
             return cls(jnp.zeros(0, jnp.int32)), jnp.zeros((0, task.n), x.dtype)
-        reversed_only = "custom_vjp_call" in task.objective.program.primitives
+        reversed_only = "custom_vjp_call" in task.objective.trace.primitives
         normals = (jacobian if reversed_only else jax.jacfwd)(_switches, 1)(task, x)
         sizes = jnp.linalg.norm(normals * scale, axis=1)
         distance = jnp.abs(switches) / sizes

@@ -15,7 +15,7 @@ from ..._backend.simplex import solve_lp
 from ..._model.layout import is_traced
 from ..._model.problem import Problem
 from ..._model.task import Need, Task
-from ..._model.validation import pose, refuse_coordinate
+from ..._model.validation import make_task, refuse_coordinate
 from ..._solvers.cutting.equalities import Equalities
 from ..._solvers.cutting.region import to_unit
 
@@ -71,7 +71,7 @@ def proves_infeasible(problem: Problem, x: Any, *, args: Any = ()) -> Array:
 def _at(problem: Problem, x: Any, args: Any) -> Task:
     if x is None:
         raise ValueError("The test needs a point. Pass an x shaped like the bounds.")
-    return pose(problem, args, x, several=True)
+    return make_task(problem, args, x, several=True)
 
 
 @jax.jit

@@ -20,7 +20,7 @@ from ..._model.layout import is_traced
 from ..._model.problem import LeastSquares, Problem
 from ..._model.status import Status
 from ..._model.task import Task
-from ..._model.validation import pose
+from ..._model.validation import make_task
 from ..minimize import check_key
 from . import passes
 from .found import View
@@ -117,7 +117,7 @@ def pareto(
             f"n_points must be a whole number from 1 to {_MOST_POINTS}, not {n_points!r}. "
             "It sets a shape, so it cannot be traced."
         )
-    task = pose(problem, args, None, several=True)
+    task = make_task(problem, args, None, several=True)
     if isinstance(problem, LeastSquares) or task.objective.shape[0] < 2:
         raise ValueError(
             "pareto needs a fun that returns two or more objectives. For one, use minimize."

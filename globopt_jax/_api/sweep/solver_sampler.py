@@ -14,7 +14,7 @@ from .store import Row
 _PATIENCE = 200
 
 
-class Relay:
+class SolverSampler:
     """Hand out a solver's points, and tell it their values once a whole batch is known.
 
     A point that has been tried is answered from the table. That spares repeats, and it is also how

@@ -55,15 +55,15 @@ def as_number(value: Any) -> float | None:
     return float(value) if real else None
 
 
-def _stretch(u: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
+def _from_unit(u: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
     if log:
-        return np.exp(_stretch(u, math.log(low), math.log(high), False))  # type: ignore[no-any-return]
+        return np.exp(_from_unit(u, math.log(low), math.log(high), False))  # type: ignore[no-any-return]
     return (1 - u) * low + u * high
 
 
-def _squeeze(x: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
+def _to_unit(x: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
     if log:
-        return _squeeze(np.log(x), math.log(low), math.log(high), False)
+        return _to_unit(np.log(x), math.log(low), math.log(high), False)
     return (x / 2 - low / 2) / (high / 2 - low / 2 or 1)
 
 
@@ -92,10 +92,10 @@ class _Range(Parameter):
         return [self.low] if self.low == self.high else None
 
     def from_unit(self, u: np.ndarray) -> np.ndarray:
-        return np.clip(_stretch(u, self.low, self.high, self._logarithmic), self.low, self.high)  # type: ignore[no-any-return]
+        return np.clip(_from_unit(u, self.low, self.high, self._logarithmic), self.low, self.high)  # type: ignore[no-any-return]
 
     def to_unit(self, codes: np.ndarray) -> np.ndarray:
-        return _squeeze(codes, self.low, self.high, self._logarithmic)
+        return _to_unit(codes, self.low, self.high, self._logarithmic)
 
     def value(self, code: float) -> Any:
         return float(code)
@@ -150,11 +150,11 @@ class Integer(_Range):
         return range(self.low, self.high + 1)
 
     def from_unit(self, u: np.ndarray) -> np.ndarray:
-        real = _stretch(u, self.low - 0.5, self.high + 0.5, self.log)
+        real = _from_unit(u, self.low - 0.5, self.high + 0.5, self.log)
         return np.clip(np.floor(real + 0.5), self.low, self.high)  # type: ignore[no-any-return]
 
     def to_unit(self, codes: np.ndarray) -> np.ndarray:
-        return _squeeze(codes, self.low - 0.5, self.high + 0.5, self.log)
+        return _to_unit(codes, self.low - 0.5, self.high + 0.5, self.log)
 
     def value(self, code: float) -> int:
         return int(code)

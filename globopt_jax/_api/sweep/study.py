@@ -18,7 +18,7 @@ from ..._engine.watch import check_time_limit, progress_bar, warn, watching
 from ..minimize import check_key
 from . import views
 from .bayes import Bayes
-from .solver_sampler import Relay
+from .solver_sampler import SolverSampler
 from .space import Codes, Parameter, Space, as_number
 from .store import Row, Store, is_alive
 from .vectorized import Vectorized
@@ -92,11 +92,11 @@ class Study:
         self._space = Space(space)
         seed = _words(key)
         # Made before the file, so that a solver that does not suit leaves no file behind.
-        self._relay = None if solver is None else Relay(self._space, solver, seed)
+        self._sampler = None if solver is None else SolverSampler(self._space, solver, seed)
         self._store = None if path is None else Store(path, self._space.describe(), seed)
         if self._store is not None and self._store.seed != seed:
             seed = self._store.seed
-            self._relay = None if solver is None else Relay(self._space, solver, seed)
+            self._sampler = None if solver is None else SolverSampler(self._space, solver, seed)
         self._bayes = Bayes(self._space, seed)
         self._rows: dict[int, Row] = {}
         self._known: dict[Codes, Row] = {}
@@ -158,7 +158,7 @@ class Study:
         """
         max_evals, batch_size, seconds = _check_run(fun, max_evals, batch_size, time_limit)
         if batch_size is None:
-            batch_size = 16 if self._relay is None else min(self._relay.batch_size, 32)
+            batch_size = 16 if self._sampler is None else min(self._sampler.batch_size, 32)
         evaluate = Vectorized(fun, self._space, batch_size)
         told = self._count_told()
         showing = progress_bar(progress, max_evals, min(told, max_evals), "trial")
@@ -222,7 +222,7 @@ class Study:
             dead = {name for name in holders if not is_alive(name)}
             ready = [row for row in rows if row.state == "queued" or row.holder in dead][:count]
             wanted = count - len(ready)
-            new = None if self._relay is None else self._relay.propose(self._known, wanted)
+            new = None if self._sampler is None else self._sampler.propose(self._known, wanted)
             if new is None or not (new or ready):
                 new = self._bayes.propose(rows, self._known, wanted, lanes)
             ready += [Row(len(rows) + i, codes, "queued") for i, codes in enumerate(new)]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._model.tracing import Program, Traced, trace
+from ..._model.tracing import Trace, Traced, trace
 from ..._model.validation import UNTRACEABLE
 from .space import Choice, Codes, Parameter, Space
 from .store import Row
@@ -20,9 +20,9 @@ Columns = dict[str, Any]
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(program: Program) -> Callable[[Any, Columns], Array]:
+def _compiled(body: Trace) -> Callable[[Any, Columns], Array]:
     """Look a program up once, as comparing it with another walks the whole of both."""
-    return jax.jit(lambda consts, columns: Traced(consts, program)(columns))
+    return jax.jit(lambda consts, columns: Traced(consts, body)(columns))
 
 
 class Vectorized:
@@ -53,7 +53,7 @@ class Vectorized:
                 if setting not in self._ready:
                     traced = self._trace(params[0], columns)
                     consts = tuple(map(self._put, traced.consts))
-                    self._ready[setting] = functools.partial(_compiled(traced.program), consts)
+                    self._ready[setting] = functools.partial(_compiled(traced.trace), consts)
                 yield part, np.asarray(self._ready[setting](columns))[: len(part)]
 
     def _put(self, array: Any) -> Any:

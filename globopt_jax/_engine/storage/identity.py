@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend import core as jex
 
 from ..._model.task import Task
-from ..._model.tracing import Program
+from ..._model.tracing import Trace
 from ..._model.validation import Arguments
 from ..job import Job
 from ..solver import Solver
@@ -35,6 +35,8 @@ _DIGEST = "#"
 _BLOCK_BYTES = 2**22
 _PACKAGE = __name__.partition(".")[0]
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+# Checkpoints hold digests of class names, so a class that is renamed keeps its first name here.
+_STORED_NAMES: dict[type, str] = {Trace: "Program"}
 _FUNCTIONS = (types.FunctionType, types.MethodType, functools.partial)
 
 
@@ -121,7 +123,7 @@ def _pieces(value: Any, visited: set[Any]) -> Iterator[Any]:
     elif isinstance(value, int | float | complex | str | bytes | enum.Enum | np.dtype | None):
         yield repr(value)
     else:
-        yield type(value).__name__
+        yield _STORED_NAMES.get(type(value), type(value).__name__)
         for part in _parts(value, visited):
             yield from _pieces(part, visited)
         yield "end"
@@ -145,7 +147,7 @@ def _parts(value: Any, visited: set[Any]) -> Any:
         return sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, frozenset):
         return sorted(value, key=repr)
-    if isinstance(value, Program):
+    if isinstance(value, Trace):
         return [value.jaxpr]
     if isinstance(value, jex.ClosedJaxpr | jex.Jaxpr):
         jaxpr: Any = getattr(value, "jaxpr", value)

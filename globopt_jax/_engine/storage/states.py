@@ -31,7 +31,7 @@ class SavedState(Record):
 
     @classmethod
     def of(cls, state: State) -> Self:
-        body = (state.method, state.tally)
+        body = (state.method, state.progress)
         return cls(tuple(jax.tree.leaves(body)), state.x0, state.layout, outline(body))
 
     def __repr__(self) -> str:
@@ -39,7 +39,7 @@ class SavedState(Record):
 
     def restore(self, like: State, solver: str) -> State:
         """Give the arrays the structure of a fresh state of the run that is to be resumed."""
-        body = (like.method, like.tally)
+        body = (like.method, like.progress)
         leaves, structure = jax.tree.flatten(body)
         if outline(body) != self.outline or len(leaves) != len(self.arrays):
             raise ValueError(
@@ -52,6 +52,6 @@ class SavedState(Record):
                     f"This state was saved in {saved.dtype}, but the run is in {fresh.dtype}. "
                     "Set jax_enable_x64, and the dtype of the bounds, as they were."
                 )
-        method, tally = jax.tree.unflatten(structure, self.arrays)
+        method, progress = jax.tree.unflatten(structure, self.arrays)
         same = self.layout.shapes == like.layout.shapes
-        return State(method, tally, self.x0, like.layout if same else self.layout)
+        return State(method, progress, self.x0, like.layout if same else self.layout)

@@ -17,7 +17,7 @@ from ...interval._programs import forms
 from ...interval._programs import operations as ops
 from ...interval._programs.graph import ADD, MULTIPLY, SQUARE, Node, ancestors
 from . import pruning
-from .problem_graph import Model
+from .problem_graph import ProblemGraph
 from .pruning import Scope
 from .stages import Plan, Stage
 
@@ -33,7 +33,7 @@ class Examined(Record):
 
     Attributes:
         boxes: What is left of them.
-        points, values: A point of each box given, and `Model.values_at` there.
+        points, values: A point of each box given, and `ProblemGraph.values_at` there.
         ceiling: An upper bound on the objective in a box that is wholly feasible; otherwise inf.
     """
 
@@ -61,7 +61,7 @@ def narrowed(boxes: Boxes, box: Interval, value: Interval, cutoff: Array) -> Box
     return boxes.replace(box=box, bound=bound).only(~gone)
 
 
-def first_order_plan(model: Model, tests: Sequence[pruning.Test]) -> Plan:
+def first_order_plan(model: ProblemGraph, tests: Sequence[pruning.Test]) -> Plan:
     f = model.f
     centre = model.nearest(list(map(pruning.BEST_CENTRE, f.gradient, model.x)))
     slopes = [ops.select(f.continuous, g, ops.whole_line(model.graph)) for g in f.gradient]
@@ -82,11 +82,11 @@ def examine(stage: Stage, boxes: Boxes, cutoff: Array) -> Examined:
     return Examined(boxes, centre.lower, values, value.upper[0])
 
 
-def second_order_plan(model: Model, tests: Sequence[pruning.Test]) -> Plan:
+def second_order_plan(model: ProblemGraph, tests: Sequence[pruning.Test]) -> Plan:
     return Plan([model.x, [model.cutoff]], combine(Scope(model, forms.midpoint(model.x)), tests))
 
 
-class Pacer(Record):
+class Backoff(Record):
     """When to try something costly again: at once if it paid, and else after ever longer pauses."""
 
     wait: Array
@@ -109,14 +109,14 @@ class Pacer(Record):
 
 
 def examine_curvature(
-    task: Task, stage: Stage, boxes: Boxes, cutoff: Array, pacer: Pacer
-) -> tuple[Boxes, Pacer]:
+    task: Task, stage: Stage, boxes: Boxes, cutoff: Array, backoff: Backoff
+) -> tuple[Boxes, Backoff]:
     """Run a `second_order_plan`, if it is due."""
 
-    def run(carry: tuple[Boxes, Pacer]) -> tuple[Boxes, Pacer]:
+    def run(carry: tuple[Boxes, Backoff]) -> tuple[Boxes, Backoff]:
         box, value = stage(boxes.box, cutoff)
         left = narrowed(boxes, box, value, cutoff)
         paid = jnp.sum(left.present) <= (1 - _WORTHWHILE) * jnp.sum(boxes.present)
-        return left, pacer.told(paid)
+        return left, backoff.told(paid)
 
-    return when(task, pacer.due & jnp.any(boxes.present), run, (boxes, pacer.ticked()))
+    return when(task, backoff.due & jnp.any(boxes.present), run, (boxes, backoff.ticked()))

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval
 
@@ -69,7 +69,7 @@ class Incumbent(Record):
         )
         return select((rival.rank < self.rank) | nearer, rival, self)
 
-    def entered_in(self, tally: Tally, where: Array) -> Tally:
-        """The tally with this point. Its own ranking would prefer a lower, unproved one."""
-        entered = tally.replace(x=self.x, fun=self.fun, violation=self.violation)
-        return select(where & (self.fun < jnp.inf), entered, tally)
+    def entered_in(self, progress: Progress, where: Array) -> Progress:
+        """The progress with this point. Its own ranking would prefer a lower, unproved one."""
+        entered = progress.replace(x=self.x, fun=self.fun, violation=self.violation)
+        return select(where & (self.fun < jnp.inf), entered, progress)

@@ -9,14 +9,14 @@ from jax import Array, lax
 from ..._backend import random
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
 from ..._engine.loop import when
+from ..._engine.progress import Progress
 from ..._model.status import RUNNING
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval
 from ...interval._arithmetic.rounding import bits
 from ..constrained.fdipa import FDIPA
-from .bounding import Examined, Pacer
+from .bounding import Backoff, Examined
 from .incumbent import Incumbent, Tolerances
 from .problem_graph import integer_mask
 from .stages import Stage
@@ -45,14 +45,14 @@ class Descent(Record):
     repairs_left: Array
     rank_before: Array
     rank_after: Array
-    pacer: Pacer
+    backoff: Backoff
 
     @classmethod
     def begun(cls, task: Task, x: Array, where: Array | bool) -> Self:
         run = _LOCAL.start(_holding(task, x), x, jnp.float64(0.1), jnp.zeros(2, jnp.uint32))
         steps = jnp.where(where, jnp.int32(_max_steps(task)), 0)
         inf = jnp.float64(jnp.inf)
-        return cls(run, x, steps, jnp.int32(0), inf, inf, Pacer.after(0))
+        return cls(run, x, steps, jnp.int32(0), inf, inf, Backoff.after(0))
 
     @property
     def active(self) -> Array:
@@ -60,22 +60,24 @@ class Descent(Record):
 
     def after_branching(self, task: Task, found: Examined, best: Incumbent, gained: Array) -> Self:
         """Start from a new incumbent, or now and then from the most promising box."""
-        boxes, pacer = found.boxes, self.pacer.ticked()
+        boxes, backoff = found.boxes, self.backoff.ticked()
         gained |= ~best.proved & (best.rank < self.rank_after)
 
         def restart(old: Self) -> Self:
             x = jnp.where(gained, best.x, row_at(found.points.T, jnp.argmin(boxes.bound)))
             paid = best.rank < self.rank_before - 1e-6 * jnp.abs(best.rank)
-            return self.begun(task, x, True).replace(rank_before=best.rank, pacer=pacer.told(paid))
+            return self.begun(task, x, True).replace(
+                rank_before=best.rank, backoff=backoff.told(paid)
+            )
 
-        due = gained | (self.pacer.due & jnp.any(boxes.present))
-        return when(task, due, restart, self.replace(pacer=pacer))
+        due = gained | (self.backoff.due & jnp.any(boxes.present))
+        return when(task, due, restart, self.replace(backoff=backoff))
 
     def advance(
-        self, task: Task, stage: Stage, tolerances: Tolerances, best: Incumbent, tally: Tally
-    ) -> tuple[Self, Incumbent, Tally]:
+        self, task: Task, stage: Stage, tolerances: Tolerances, best: Incumbent, progress: Progress
+    ) -> tuple[Self, Incumbent, Progress]:
         running, first = self.steps_left > 0, self.steps_left == _max_steps(task)
-        granted, tally = tally.spend(task, jnp.where(running, 1 + first, _TRIALS), True)
+        granted, progress = progress.spend(task, jnp.where(running, 1 + first, _TRIALS), True)
         held, column = _holding(task, self.anchor), jnp.arange(_TRIALS)
         # FDIPA moves its start off the bounds, so the start itself is tried first.
         x = jnp.where(first & (column == 0), self.anchor[:, None], self.run.trial[:, None])
@@ -97,7 +99,7 @@ class Descent(Record):
             repairs_left=jnp.where(needed, repairs, 0),
             rank_after=best.rank,
         )
-        return moved, best, best.entered_in(tally, granted > 0)
+        return moved, best, best.entered_in(progress, granted > 0)
 
     def _told(self, task: Task, values: Interval) -> Self:
         """Take FDIPA's next step. What it takes for feasible is then what can be proved so."""

@@ -18,15 +18,15 @@ def as_clusters(boxes: Boxes, points: Array) -> Clusters:
 
 
 def as_minima(
-    clusters: Clusters, waiting: Frontier, lanes: int, best: Incumbent, cutoff: Array, reach: Array
+    clusters: Clusters, waiting: Frontier, width: int, best: Incumbent, cutoff: Array, reach: Array
 ) -> Minima:
     """The clusters, grown to cover the boxes that an early stop left `waiting`."""
 
     def cover(clusters: Clusters, boxes: Boxes, _: Array) -> Clusters:
-        boxes = boxes.only(boxes.bound <= cutoff).replace(value=jnp.full(lanes, jnp.inf))
+        boxes = boxes.only(boxes.bound <= cutoff).replace(value=jnp.full(width, jnp.inf))
         return clusters.absorb(as_clusters(boxes, boxes.box.midpoint), reach)
 
-    clusters = waiting.fold(lanes, cover, clusters.drop_above(cutoff)).merged(reach)
+    clusters = waiting.fold(width, cover, clusters.drop_above(cutoff)).merged(reach)
     box, x = clusters.box, jnp.broadcast_to(best.x, clusters.x.shape)
     home = jnp.all((box.lower - reach <= x) & (x <= box.upper + reach), axis=1)
     with_incumbent = clusters.replace(

@@ -19,7 +19,7 @@ class Limits(Record):
     root: Interval
     integer: tuple[bool, ...] | None = static()
     capacity: int = static()
-    lanes: int = static()
+    width: int = static()
 
     def whole(self) -> Boxes:
         """The whole box, as a batch of one."""
@@ -37,18 +37,18 @@ class Bisection(Record):
     def refill(
         self, limits: Limits, frontier: Frontier, live: Array
     ) -> tuple[Self, Frontier, Boxes]:
-        half = limits.lanes // 2
+        half = limits.width // 2
         frontier = frontier.raise_best(half, limits.roomy(frontier) & live)
         wanted = self._wanted(limits, frontier.count)
         parents, frontier = frontier.pop(half, wanted // 2)
-        return self, frontier, bisect(parents, limits.lanes, wanted, limits.integer)
+        return self, frontier, bisect(parents, limits.width, wanted, limits.integer)
 
     def first_batch(self, limits: Limits, whole: Boxes) -> Boxes:
-        return bisect(whole, limits.lanes, self._wanted(limits, jnp.int32(0)), limits.integer)
+        return bisect(whole, limits.width, self._wanted(limits, jnp.int32(0)), limits.integer)
 
     @staticmethod
     def _wanted(limits: Limits, count: Array) -> Array:
-        return jnp.clip((limits.capacity - count) // 8, 2, limits.lanes)
+        return jnp.clip((limits.capacity - count) // 8, 2, limits.width)
 
 
 class Trisection(Record):
@@ -68,7 +68,7 @@ class Trisection(Record):
     def refill(
         self, limits: Limits, frontier: Frontier, live: Array
     ) -> tuple[Self, Frontier, Boxes]:
-        places, roomy = limits.lanes // (2 * len(limits.root) + 1), limits.roomy(frontier)
+        places, roomy = limits.width // (2 * len(limits.root) + 1), limits.roomy(frontier)
 
         def pick(depth: Array, carry: tuple[Self, Frontier]) -> tuple[Self, Frontier]:
             walk, frontier = carry
@@ -91,7 +91,7 @@ class Trisection(Record):
             return jax.tree.map(lambda a, b: jnp.where(rival[0] < best[0], a, b), rival, best)
 
         none = jnp.float64(jnp.inf), jnp.maximum(frontier.count - 1, 0), self.start()
-        return frontier.fold(limits.lanes, visit, none)[1:]
+        return frontier.fold(limits.width, visit, none)[1:]
 
     def first_batch(self, limits: Limits, parents: Boxes) -> Boxes:
         """Each parent gives the outer thirds along each longest side, and a box in the middle."""
@@ -115,9 +115,9 @@ class Trisection(Record):
         made = jnp.concatenate([jnp.repeat(longest, 2, axis=0), jnp.ones_like(longest[:1])])
         children = jax.tree.map(lambda a: jnp.tile(a, 2 * n + 1), parents).replace(box=sides)
         children = children.only(made.ravel() & ~jnp.any(sides.is_empty, axis=0))
-        spare = limits.lanes - made.size
+        spare = limits.width - made.size
         padded = jax.tree.map(
             lambda a: jnp.concatenate([a, jnp.repeat(a[..., :1], spare, axis=-1)], axis=-1),
             children,
         )
-        return padded.only(jnp.arange(limits.lanes) < made.size)
+        return padded.only(jnp.arange(limits.width) < made.size)

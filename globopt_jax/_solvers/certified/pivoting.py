@@ -1,8 +1,8 @@
-"""The dual simplex method on a batch of small programs at once, one to each lane of the last axis.
+"""The dual simplex method on many small programs at once, one to each column of the last axis.
 
 Each minimizes its last variable subject to `table . (u, 1) <= 0` and a box. Rows and variables are
 scaled to size 1, so the tolerances are absolute. No proof rests on the result. Unlike
-`numerics.simplex`, it takes one step for all lanes in vector instructions, keeps its inverse when
+`_backend.simplex`, it takes one step for all columns in vector instructions, keeps its inverse when
 rows are added, and skips the refinement that an accurate vertex would need.
 """
 
@@ -21,9 +21,9 @@ _LEAST_PIVOT = 1e-10
 
 
 def pick(array: Array, index: Array) -> Array:
-    """For each lane, the entry of the first axis that `index` names. Its axes come first."""
-    lane = jnp.arange(array.shape[-1], dtype=jnp.int32)
-    found = array.at[index, ..., lane].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """For each column, the entry of the first axis that `index` names. Its axes come first."""
+    column = jnp.arange(array.shape[-1], dtype=jnp.int32)
+    found = array.at[index, ..., column].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.moveaxis(found, index.ndim - 1, -1)
 
 
@@ -40,7 +40,7 @@ def total(array: Array, axis: int) -> Array:
 
 
 def _largest(scores: Array) -> tuple[Array, Array]:
-    """The index and the value of each lane's maximum. Unlike `argmax`, this vectorizes."""
+    """The index and the value of each column's maximum. Unlike `argmax`, this vectorizes."""
     top = jnp.max(scores, axis=0)
     index = np.arange(len(scores), dtype=np.int32)[:, None]
     # XLA may compute the scores a second time, and round them differently.
@@ -49,7 +49,7 @@ def _largest(scores: Array) -> tuple[Array, Array]:
 
 
 class Basis(Record):
-    """The tight constraints of each lane, and the point `u` where they meet.
+    """The tight constraints of each column, and the point `u` where they meet.
 
     Attributes:
         tight: Indices into the upper bounds, then the lower bounds, then the rows.
@@ -68,11 +68,11 @@ class Basis(Record):
     @classmethod
     def at_corner(cls, upper: Array) -> Self:
         """The bounds alone: the upper one where `upper` holds, and else the lower."""
-        n, lanes = upper.shape
+        n, columns = upper.shape
         tight = jnp.where(upper, jnp.int32(0), n) + np.arange(n, dtype=np.int32)[:, None]
         edges = jnp.where(upper, 1.0, -1.0) * np.eye(n)[:, :, None]
-        zero = jnp.zeros(lanes)
-        return cls(tight, edges, jnp.zeros((n, lanes)), tight[0], zero, zero > 0)
+        zero = jnp.zeros(columns)
+        return cls(tight, edges, jnp.zeros((n, columns)), tight[0], zero, zero > 0)
 
     @property
     def prices(self) -> Array:
@@ -88,7 +88,7 @@ class Basis(Record):
         return total(self.edges * jnp.where(self.entering >= 2 * n, row, bound), axis=1)
 
     def solved(self, table: Array, lower: Array, upper: Array, wanted: Array) -> Self:
-        """Pivot to the optimum in the `wanted` lanes. Rows that are tight must not have changed."""
+        """Pivot to the optimum in the `wanted` columns. Tight rows must not have changed."""
         n = len(lower)
         side = np.arange(n, dtype=np.int32)[:, None]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import between
 from ...interval._arithmetic.rounding import larger, smaller
@@ -18,7 +18,7 @@ from ...interval._programs import forms
 from ...interval._programs import operations as ops
 from .bounding import Examined
 from .incumbent import Incumbent, Tolerances
-from .problem_graph import Model, integer_mask
+from .problem_graph import ProblemGraph, integer_mask
 from .quadratic import Elimination
 from .stages import Plan, Stage
 
@@ -27,7 +27,7 @@ _RADII = (0.0, *(4.0**-k for k in range(7)))
 _MAX_STEPS = 30
 
 
-def descent_plan(model: Model, curved: bool) -> Plan:
+def descent_plan(model: ProblemGraph, curved: bool) -> Plan:
     """From the point `model.x`, a step that stays in a trust region, and the value there."""
     f, x, zero = model.f, model.x, model.graph.zero
     trust = model.graph.inputs(len(x))
@@ -61,9 +61,9 @@ class Polish(Record):
         return self.begun(task, best.x, gained)
 
     def advance(
-        self, task: Task, stage: Stage, tolerances: Tolerances, best: Incumbent, tally: Tally
-    ) -> tuple[Self, Incumbent, Tally]:
-        granted, tally = tally.spend(task, len(_RADII), True)
+        self, task: Task, stage: Stage, tolerances: Tolerances, best: Incumbent, progress: Progress
+    ) -> tuple[Self, Incumbent, Progress]:
+        granted, progress = progress.spend(task, len(_RADII), True)
         x, width = best.x[:, None], jnp.where(integer_mask(task), 0, task.width)
         radius = width[:, None] * (self.scale * jnp.array(_RADII))
         trust = between(
@@ -76,4 +76,4 @@ class Polish(Record):
         moved = jnp.max(jnp.abs(new.x - best.x) / larger(width, 1e-300))
         steps_left = jnp.where(gain > 1e-2 * tolerances.gap(new.fun), self.steps_left - 1, 0)
         polish = self.replace(steps_left=steps_left, scale=jnp.minimum(16 * moved, 1))
-        return polish, new, new.entered_in(tally, granted > 0)
+        return polish, new, new.entered_in(progress, granted > 0)

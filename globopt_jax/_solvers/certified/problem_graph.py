@@ -28,7 +28,7 @@ def whole_numbers(x: Interval) -> Interval:
 _WHOLE_NUMBERS = Operation("whole_numbers", whole_numbers)
 
 
-class Model:
+class ProblemGraph:
     """The objective `f` and the constraints, as functions of the sides `x` of a box.
 
     A point is feasible only if every one of these functions is defined there.

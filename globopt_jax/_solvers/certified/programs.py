@@ -14,7 +14,7 @@ from ...interval._arithmetic.rounding import bits
 from ...interval._programs.graph import ancestors
 from . import bounding, pruning, relaxation
 from .polish import descent_plan
-from .problem_graph import Model
+from .problem_graph import ProblemGraph
 from .stages import Stage, build_stages
 
 BOX_TESTS = ("mean_value", "monotonicity", "convex_bound", "sum_of_squares")
@@ -25,7 +25,7 @@ _MAX_HESSIAN_VARIABLES = 32
 _MAX_HESSIAN_WORK = 100_000
 
 
-class Recipe(Record):
+class Programs(Record):
     """The first-order tests, the local search's program, and any second-order tests.
 
     Attributes:
@@ -39,7 +39,7 @@ class Recipe(Record):
 
     @classmethod
     def build(cls, task: Task, names: Sequence[str]) -> Self:
-        model = Model(task)
+        model = ProblemGraph(task)
         fingerprint = _fingerprint(model)
         work = task.n * len(ancestors([model.f.value]))
         curved = task.n <= _MAX_HESSIAN_VARIABLES and work <= _MAX_HESSIAN_WORK
@@ -56,7 +56,7 @@ class Recipe(Record):
         return cls(fingerprint, *build_stages(model, plans, task.serial))
 
 
-def _fingerprint(model: Model) -> Array:
+def _fingerprint(model: ProblemGraph) -> Array:
     nodes = ancestors(node for f in model.functions for node in (f.value, f.defined))
     code = sorted(node.operation.name if node.operation else repr(node.value) for node in nodes)
     data = bits(jnp.concatenate([jnp.ravel(array).astype(float) for array, _ in model.graph.data]))

@@ -17,14 +17,14 @@ from ...interval._programs import operations as ops
 from ...interval._programs.forms import narrowed_if
 from ...interval._programs.graph import Node, Operation
 from . import squares
-from .problem_graph import Model
+from .problem_graph import ProblemGraph
 from .quadratic import Elimination
 
 
 class Scope:
     """What every test is given: the problem, and a point of the box about which to expand."""
 
-    def __init__(self, model: Model, centre: list[Node]) -> None:
+    def __init__(self, model: ProblemGraph, centre: list[Node]) -> None:
         self.model = model
         self.f = model.f
         self.box = model.x

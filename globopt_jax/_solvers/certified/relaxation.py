@@ -20,19 +20,19 @@ from . import duality, pruning
 from .bounding import Examined, combine, narrowed
 from .duality import Frame
 from .pivoting import Basis, pick, total
-from .problem_graph import Model, integer_mask, whole_numbers
+from .problem_graph import ProblemGraph, integer_mask, whole_numbers
 from .pruning import Scope
 from .stages import Plan, Stage
 
 _ROUNDS = 3
 
 
-def _signed_rows(model: Model) -> list[tuple[Node, int]]:
+def _signed_rows(model: ProblemGraph) -> list[tuple[Node, int]]:
     """The functions that are at most 0, after the objective. An equality gives two."""
     return [*((f.value, 1) for f in model.functions), *((h.value, -1) for h in model.eq)]
 
 
-def relaxation_plan(model: Model, tests: Sequence[pruning.Test]) -> Plan:
+def relaxation_plan(model: ProblemGraph, tests: Sequence[pruning.Test]) -> Plan:
     """The tests, and for each function a row of slopes and an offset that lie below it."""
     graph, x, reference = model.graph, model.x, model.graph.inputs(len(model.x))
     ranges = (
@@ -49,7 +49,7 @@ def relaxation_plan(model: Model, tests: Sequence[pruning.Test]) -> Plan:
     return Plan([x, [model.cutoff], reference], outputs, [f.value for f in model.functions])
 
 
-def point_plan(model: Model) -> Plan:
+def point_plan(model: ProblemGraph) -> Plan:
     values = model.values_at(model.x)
     return Plan([model.x], [values], values)
 
@@ -58,7 +58,7 @@ def _inside(x: Array, box: Interval) -> Array:
     return smaller(larger(x, box.lower), box.upper)
 
 
-class _Program(NamedTuple):
+class _LinearProgram(NamedTuple):
     """The rows of all rounds so far: as they were proved, and as `Frame.scaled` gives them."""
 
     frame: Frame
@@ -73,15 +73,15 @@ class _Round(NamedTuple):
 
     rounds: Array
     boxes: Boxes
-    program: _Program
+    program: _LinearProgram
     x: Array
     gradients: Interval
     ceiling: Array
 
 
 def _extended(
-    program: _Program, count: Array, rows: Array, box: Interval, value: Interval
-) -> _Program:
+    program: _LinearProgram, count: Array, rows: Array, box: Interval, value: Interval
+) -> _LinearProgram:
     """The program with the rows of one more round. The first round also sets it up."""
     downhill = jnp.concatenate([rows[0, : len(box)] < 0, jnp.zeros_like(rows[0, :1], bool)])
     fresh = Frame.around(box, rows[0], value), Basis.at_corner(downhill)
@@ -90,7 +90,7 @@ def _extended(
     rows, scaled, factors = (
         put(old, count * len(a), a) for old, a in zip(program[1:4], new, strict=True)
     )
-    return _Program(frame, rows, scaled, factors, basis)
+    return _LinearProgram(frame, rows, scaled, factors, basis)
 
 
 def _opposites(task: Task) -> np.ndarray:
@@ -101,7 +101,9 @@ def _opposites(task: Task) -> np.ndarray:
     return np.where(one < 0, -1, one + starts).ravel().astype(np.int32)
 
 
-def _solved(task: Task, program: _Program, boxes: Boxes, top: Array) -> tuple[_Program, Boxes]:
+def _solved(
+    task: Task, program: _LinearProgram, boxes: Boxes, top: Array
+) -> tuple[_LinearProgram, Boxes]:
     """Solve the programs, and narrow the boxes to where the objective can be at most `top`."""
     frame, box, n = program.frame, boxes.box, task.n
     lower = frame.coordinates(jnp.concatenate([box.lower, top[None]]))
@@ -145,15 +147,15 @@ def examine(
 
     The first relaxation is tight near `start`, and each later one at the last solution.
     """
-    (n, lanes), (m, q) = boxes.box.shape, task.constraint_counts
+    (n, columns), (m, q) = boxes.box.shape, task.constraint_counts
     size = 1 + m + 2 * q
-    objective = np.broadcast_to(-np.eye(size)[0][:, None, None], (size, 1, lanes))
+    objective = np.broadcast_to(-np.eye(size)[0][:, None, None], (size, 1, columns))
 
     def relax(last: _Round) -> _Round:
         before = last.boxes
         reference = _inside(last.x, before.box)
         box, value, lines, gradients, ceiling = relaxing(before.box, cutoff, reference)
-        table = lines.lower.reshape(size, n + 1, lanes)
+        table = lines.lower.reshape(size, n + 1, columns)
         rows = jnp.concatenate([table[:, :n], objective, table[:, n:]], axis=1)
         program = _extended(last.program, last.rounds, rows, box, value[0])
         top = smaller(value.upper[0], cutoff)
@@ -164,11 +166,13 @@ def examine(
         x = _inside(jnp.where(before.present, x, last.x), boxes.box)
         return _Round(last.rounds + 1, boxes, program, x, gradients, ceiling.upper[0])
 
-    table, sides = jnp.zeros((_ROUNDS * size, n + 2, lanes)), jnp.zeros((n + 1, lanes))
-    program = _Program(Frame(sides, sides), table, table, table[:, 0], Basis.at_corner(sides > 0))
+    table, sides = jnp.zeros((_ROUNDS * size, n + 2, columns)), jnp.zeros((n + 1, columns))
+    program = _LinearProgram(
+        Frame(sides, sides), table, table, table[:, 0], Basis.at_corner(sides > 0)
+    )
     x, gradients = (
-        jnp.broadcast_to(start[:, None], (n, lanes)),
-        point(jnp.zeros(((1 + m + q) * n, lanes))),
+        jnp.broadcast_to(start[:, None], (n, columns)),
+        point(jnp.zeros(((1 + m + q) * n, columns))),
     )
     last = lax.while_loop(
         lambda last: (last.rounds < _ROUNDS) & jnp.any(last.boxes.present),
@@ -182,7 +186,7 @@ def examine(
     return Examined(boxes, points, values, last.ceiling)
 
 
-def _multipliers(task: Task, program: _Program) -> Array:
+def _multipliers(task: Task, program: _LinearProgram) -> Array:
     """The weight of the objective and of each constraint in the optimum's combination."""
     (m, q), basis = task.constraint_counts, program.basis
     index = basis.tight - 2 * (task.n + 1)

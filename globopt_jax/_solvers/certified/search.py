@@ -9,8 +9,8 @@ from jax import Array
 
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.ledger import Tally
 from ..._engine.loop import repeat, when
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
@@ -20,13 +20,13 @@ from ...interval._contractors.clusters import Clusters
 from ...interval._contractors.frontier import Boxes, Frontier, relative_widths
 from . import backbox, bounding, pruning, relaxation
 from .backbox import BackBox
-from .bounding import Examined, Pacer
+from .bounding import Backoff, Examined
 from .incumbent import Incumbent, Tolerances
 from .interior import Descent
 from .minimizers import as_clusters, as_minima
 from .partition import Bisection, Limits, Trisection
 from .polish import Polish
-from .programs import BOX_TESTS, CONSTRAINED_TESTS, Recipe
+from .programs import BOX_TESTS, CONSTRAINED_TESTS, Programs
 
 # Boxes are discarded a little inside the tolerance, so that rounding cannot leave the gap open.
 _GAP_SHARE = 0.8
@@ -54,7 +54,7 @@ class _State(Record):
     stuck: Array
     purged: Array
     local: Polish | Descent
-    curvature: Pacer
+    curvature: Backoff
     back_box: BackBox | None
     clusters: Clusters | None
     fingerprint: Array
@@ -122,7 +122,7 @@ class IntervalSearch(Solver):
     partition: str = static(default="bisect")
     back_boxing: bool = static(default=False)
     boxes_per_step: int | None = static(default=None)
-    _recipe: Any = dataclasses.field(default=None, repr=False)
+    _programs: Any = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -160,15 +160,15 @@ class IntervalSearch(Solver):
             raise ValueError(
                 f"IntervalSearch: back_boxing needs one of {list(pruning.SECOND_ORDER)} in tests."
             )
-        lanes = self.boxes_per_step or (16 if task.constrained else 32)
+        width = self.boxes_per_step or (16 if task.constrained else 32)
         return self.replace(
             rtol=(1e-6 if task.constrained else 1e-9) if self.rtol is None else self.rtol,
             tests=tests,
-            boxes_per_step=max(lanes, 2 * task.n + 1) if self.partition == "direct" else lanes,
+            boxes_per_step=max(width, 2 * task.n + 1) if self.partition == "direct" else width,
         )
 
     def bind(self, task: Task) -> Self:
-        return self.replace(_recipe=Recipe.build(task, self.tests or ()))
+        return self.replace(_programs=Programs.build(task, self.tests or ()))
 
     @property
     def _tolerances(self) -> Tolerances:
@@ -193,9 +193,9 @@ class IntervalSearch(Solver):
     def init(self, task: Task, seed: Array) -> _State:
         limits, inf = self._limits(task), jnp.float64(jnp.inf)
         partition = Bisection() if self.partition == "bisect" else Trisection.start()
-        clears = self.back_boxing and self._recipe.second is not None
+        clears = self.back_boxing and self._programs.second is not None
         return _State(
-            frontier=Frontier.empty(limits.root, limits.capacity, limits.lanes),
+            frontier=Frontier.empty(limits.root, limits.capacity, limits.width),
             batch=partition.first_batch(limits, limits.whole()),
             partition=partition,
             best=Incumbent.none(task.x0),
@@ -203,10 +203,10 @@ class IntervalSearch(Solver):
             stuck=inf,
             purged=inf,
             local=(Descent if task.constrained else Polish).begun(task, task.x0, task.has_x0),
-            curvature=Pacer.after(2),
+            curvature=Backoff.after(2),
             back_box=BackBox.none(limits.root) if clears else None,
             clusters=Clusters.empty(limits.root, self.max_minima) if self.all_minimizers else None,
-            fingerprint=self._recipe.fingerprint,
+            fingerprint=self._programs.fingerprint,
             nit=jnp.int32(0),
         )
 
@@ -215,7 +215,7 @@ class IntervalSearch(Solver):
         closed = (best.rank < jnp.inf) & (best.fun - least <= self._tolerances.gap(best.fun))
         empty = Status.INFEASIBLE if task.constrained else Status.STALLED
         verdicts = [
-            (state.fingerprint != self._recipe.fingerprint, Status.INVALID_INPUT),
+            (state.fingerprint != self._programs.fingerprint, Status.INVALID_INPUT),
             (state.local.active, RUNNING),
             (state.frontier.count > self.capacity, Status.CAPACITY),
             (jnp.any(state.batch.present) | self._is_outdated(task, state), RUNNING),
@@ -235,57 +235,59 @@ class IntervalSearch(Solver):
         short = state.floor < jnp.where(rank < jnp.inf, rank - allowed, jnp.inf)
         return short & ~_is_above_target(task, state.floor)
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
-        def descend(state: _State, tally: Tally) -> tuple[_State, Tally]:
-            local, best, tally = state.local.advance(
-                task, self._recipe.local, self._tolerances, state.best, tally
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
+        def descend(state: _State, progress: Progress) -> tuple[_State, Progress]:
+            local, best, progress = state.local.advance(
+                task, self._programs.local, self._tolerances, state.best, progress
             )
-            return state.replace(local=local, best=best), tally
+            return state.replace(local=local, best=best), progress
 
         def branching(state: _State) -> Array:
             return ~state.local.active & (self.status(task, state) == RUNNING)
 
         state = select(self._is_outdated(task, state), self._restarted(task, state), state)
-        state, tally = repeat(task, descend, lambda state: state.local.active, state, tally)
-        return repeat(task, lambda s, t: self._branch(task, s, t), branching, state, tally)
+        state, progress = repeat(task, descend, lambda state: state.local.active, state, progress)
+        return repeat(task, lambda s, t: self._branch(task, s, t), branching, state, progress)
 
     def _restarted(self, task: Task, state: _State) -> _State:
         """The whole box again, with the incumbent kept."""
         limits, inf = self._limits(task), jnp.float64(jnp.inf)
-        batch = jax.tree.map(lambda a: jnp.repeat(a, limits.lanes, axis=-1), limits.whole())
+        batch = jax.tree.map(lambda a: jnp.repeat(a, limits.width, axis=-1), limits.whole())
         return state.replace(
             frontier=state.frontier.replace(count=jnp.int32(0)),
-            batch=batch.only(jnp.arange(limits.lanes) == 0),
+            batch=batch.only(jnp.arange(limits.width) == 0),
             floor=inf,
             purged=inf,
             back_box=state.back_box and BackBox.none(limits.root),
             clusters=state.clusters and state.clusters.drop_above(-inf),
         )
 
-    def _branch(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def _branch(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         """Examine the batch, keep what is left of it, and cut the next one."""
-        recipe, limits, batch = self._recipe, self._limits(task), state.batch
+        programs, limits, batch = self._programs, self._limits(task), state.batch
         before, cost = self._cutoff(state.best), jnp.sum(batch.present)
         back_box, lowered = state.back_box, before < state.purged
         if back_box is not None:
             cost += jnp.where(lowered, backbox.TRIALS, 0)
-            grow = lambda old: old.grown(recipe.second, limits.root, state.best.x, before)
+            grow = lambda old: old.grown(programs.second, limits.root, state.best.x, before)
             back_box = when(task, lowered, grow, back_box)
-        granted, tally = tally.spend(task, cost, True)
+        granted, progress = progress.spend(task, cost, True)
 
         if task.constrained:
-            stages = recipe.first, recipe.local
+            stages = programs.first, programs.local
             found = relaxation.examine(task, *stages, limits.root, batch, before, state.best.x)
         else:
-            found = bounding.examine(recipe.first, batch, before)
+            found = bounding.examine(programs.first, batch, before)
         paid = batch.present & (jnp.cumsum(batch.present) <= granted)
         best = state.best.challenged(task, self._tolerances, found.points, found.values, paid)
         cutoff = self._cutoff(best)
-        boxes, pacer = found.boxes.only(found.boxes.bound <= cutoff), state.curvature
+        boxes, backoff = found.boxes.only(found.boxes.bound <= cutoff), state.curvature
         if back_box is not None:
             boxes = back_box.trim(boxes)
-        if recipe.second is not None:
-            boxes, pacer = bounding.examine_curvature(task, recipe.second, boxes, cutoff, pacer)
+        if programs.second is not None:
+            boxes, backoff = bounding.examine_curvature(
+                task, programs.second, boxes, cutoff, backoff
+            )
 
         boxes, settled = self._sort_out(task, limits, found.replace(boxes=boxes), best)
         # A bound belongs to the box given, so one that has only now shrunk to a point goes on.
@@ -294,8 +296,10 @@ class IntervalSearch(Solver):
         if clusters is not None:
             leaving = as_clusters(boxes.only(settled | stuck), found.points)
             clusters = clusters.drop_above(cutoff).absorb(leaving, self.xtol * task.width)
-        frontier = state.frontier.purge(before, lowered & tally.live).push(kept.only(tally.live))
-        partition, frontier, batch = state.partition.refill(limits, frontier, tally.live)
+        frontier = state.frontier.purge(before, lowered & progress.live).push(
+            kept.only(progress.live)
+        )
+        partition, frontier, batch = state.partition.refill(limits, frontier, progress.live)
         gained = best.rank < self._closing_bound(state.best)
         state = state.replace(
             frontier=frontier,
@@ -306,12 +310,12 @@ class IntervalSearch(Solver):
             stuck=jnp.minimum(state.stuck, jnp.min(boxes.only(stuck).bound)),
             purged=before,
             local=state.local.after_branching(task, found.replace(boxes=kept), best, gained),
-            curvature=pacer,
+            curvature=backoff,
             back_box=back_box,
             clusters=clusters,
             nit=state.nit + 1,
         )
-        return state, best.entered_in(tally, granted > 0)
+        return state, best.entered_in(progress, granted > 0)
 
     def _sort_out(
         self, task: Task, limits: Limits, found: Examined, best: Incumbent
@@ -330,17 +334,17 @@ class IntervalSearch(Solver):
         settled = closed | _is_above_target(task, boxes.bound)
         return boxes.replace(gain=jnp.where(usable, gain, relative)), settled
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
-        lanes, best, status = self._limits(task).lanes, state.best, self.status(task, state)
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
+        width, best, status = self._limits(task).width, state.best, self.status(task, state)
         least = jnp.minimum(jnp.minimum(state.floor, state.stuck), jnp.min(state.batch.bound))
         least = state.frontier.fold(
-            lanes, lambda least, boxes, _: jnp.minimum(least, jnp.min(boxes.bound)), least
+            width, lambda least, boxes, _: jnp.minimum(least, jnp.min(boxes.bound)), least
         )
-        least = jnp.where(tally.feasible(task) & (tally.fun < least), tally.fun, least)
+        least = jnp.where(progress.feasible(task) & (progress.fun < least), progress.fun, least)
         minima = None
         if state.clusters is not None:
             waiting, reach = state.frontier.push(state.batch), self.xtol * task.width
-            minima = as_minima(state.clusters, waiting, lanes, best, self._cutoff(best), reach)
+            minima = as_minima(state.clusters, waiting, width, best, self._cutoff(best), reach)
         return Report(
             lower_bound=jnp.where(status == Status.INVALID_INPUT, -jnp.inf, least),
             certified=(status == Status.OPTIMAL) & best.proved,

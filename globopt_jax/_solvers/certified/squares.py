@@ -15,7 +15,7 @@ from ...interval._programs.forms import Function
 from ...interval._programs.graph import ADD, SQUARE, Node, ancestors
 from .quadratic import Elimination
 
-# Each residual takes a sweep over all that it is computed from.
+# Each residual takes a pass over all that it is computed from.
 _MAX_WORK = 30_000
 
 

@@ -11,7 +11,7 @@ from ..._backend.record import Record, static
 from ...interval._arithmetic.arithmetic import Interval, between, point
 from ...interval._programs.graph import Node
 from ...interval._programs.program import Program, Routine, assemble
-from .problem_graph import Model
+from .problem_graph import ProblemGraph
 
 
 class Plan(NamedTuple):
@@ -42,7 +42,7 @@ class Stage(Record):
         return [found[start:end] for start, end in ends]
 
 
-def build_stages(model: Model, plans: Sequence[Plan], in_kernel: bool) -> list[Stage]:
+def build_stages(model: ProblemGraph, plans: Sequence[Plan], in_kernel: bool) -> list[Stage]:
     def flat(groups: Any) -> list[Node]:
         return list(itertools.chain.from_iterable(groups))
 

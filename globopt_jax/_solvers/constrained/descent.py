@@ -10,8 +10,8 @@ from jax import Array
 from ..._backend.linalg import dot, gram, max_abs, outer
 from ..._backend.pool import select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
 from ..._engine.loop import when
+from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
@@ -42,7 +42,7 @@ class Units(Record):
         return cls(x, factors[0], factors[1:])
 
 
-class Model(Record):
+class Linearization(Record):
     """The problem to first order, in `Units`. `rows` are the inequalities, then the equalities.
 
     `below` and `above` are the distances to the bounds, and `noise` the rounding in each row.
@@ -57,7 +57,7 @@ class Model(Record):
     above: Array
 
     @classmethod
-    def of(cls, task: Task, units: Units, found: Evaluation) -> "Model":
+    def of(cls, task: Task, units: Units, found: Evaluation) -> "Linearization":
         free = units.x > 0
         unit = jnp.where(free, units.x, 1)
         slopes = jnp.concatenate([found.ineq_jacobian, found.eq_jacobian])
@@ -101,7 +101,7 @@ class State(LocalState):
 
     multipliers: Array
     units: Units
-    model: Model
+    model: Linearization
     hessian: Array
     aim: Aim
     curve: Array
@@ -160,10 +160,10 @@ class MeritDescent(LocalSolver):
         """Settle the units at the first point of a run."""
         return state.replace(units=Units.at(task, found))
 
-    def model(self, task: Task, state: State, found: Evaluation) -> Model:
-        return Model.of(task, state.units, found)
+    def model(self, task: Task, state: State, found: Evaluation) -> Linearization:
+        return Linearization.of(task, state.units, found)
 
-    def admits(self, task: Task, state: State, model: Model) -> Array:
+    def admits(self, task: Task, state: State, model: Linearization) -> Array:
         """Whether a trial may become the iterate, if it lowers the merit."""
         return jnp.array(True)
 
@@ -199,7 +199,7 @@ class MeritDescent(LocalSolver):
             **LocalState.at(x),
             multipliers=jnp.full_like(rows, jnp.nan),
             units=Units(jnp.zeros_like(x), one, rows),
-            model=Model(one, vector, rows, outer(rows, vector), rows, vector, vector),
+            model=Linearization(one, vector, rows, outer(rows, vector), rows, vector, vector),
             hessian=jnp.eye(len(vector), dtype=task.dtype) / reach,
             aim=aim,
             curve=vector,
@@ -304,8 +304,8 @@ class MeritDescent(LocalSolver):
             status=jnp.where(state.started, status, lost).astype(jnp.int32),
         )
 
-    def report(self, task: Task, state: State, tally: Tally) -> Report:
-        return report_run(task, state, tally)
+    def report(self, task: Task, state: State, progress: Progress) -> Report:
+        return report_run(task, state, progress)
 
 
 def outgrown(task: Task, units: Units, found: Evaluation, factor: float) -> Array:
@@ -317,7 +317,7 @@ def outgrown(task: Task, units: Units, found: Evaluation, factor: float) -> Arra
     return jnp.any(violated & (units.rows > 0) & ((change > factor) | (change * factor < 1)))
 
 
-def _size(model: Model) -> Array:
+def _size(model: Linearization) -> Array:
     size = max_abs(model.gradient)
     return jnp.where(size > 0, size, 1)
 

@@ -15,8 +15,8 @@ from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Task
 from .descent import (
     Aim,
+    Linearization,
     MeritDescent,
-    Model,
     State,
     Units,
     equality_mask,
@@ -116,7 +116,7 @@ class FDIPA(MeritDescent):
         if self._paper:
             signs = jnp.where(equality & (rows > 0), -1, 1).astype(task.dtype)
             units = Units(jnp.sign(units.x), jnp.ones_like(units.fun), signs)
-        model = Model.of(task, units, found)
+        model = Linearization.of(task, units, found)
         worst = jnp.max(model.rows, where=_movable(task, model), initial=-jnp.inf)
         # A feasible set that was too small to see in the old units may have an interior after all.
         hopeful = (state.phase == _Phase.INTERIOR) | (worst < -(task.eps**0.5))
@@ -134,8 +134,8 @@ class FDIPA(MeritDescent):
         model = state.model.replace(below=jnp.full_like(state.model.below, height))
         return state.replace(units=units, model=model, phase=phase.astype(jnp.int32))
 
-    def model(self, task: Task, state: State, found: Evaluation) -> Model:
-        model = Model.of(task, state.units, found)
+    def model(self, task: Task, state: State, found: Evaluation) -> Linearization:
+        model = Linearization.of(task, state.units, found)
         relaxed = state.phase != _Phase.INTERIOR
         height = state.model.below[-1] + state.step[-1]
         z = jnp.where(relaxed, height - (state.phase == _Phase.SEEKING), 0)
@@ -151,7 +151,7 @@ class FDIPA(MeritDescent):
             above=jnp.append(model.above, jnp.inf),
         )
 
-    def admits(self, task: Task, state: State, model: Model) -> Array:
+    def admits(self, task: Task, state: State, model: Linearization) -> Array:
         equality = equality_mask(task)
         if self.refined:
             return jnp.all(equality | (model.rows < 0))
@@ -265,13 +265,13 @@ class FDIPA(MeritDescent):
         return select(seeking & (inside | thin), restarted, state)
 
 
-def _movable(task: Task, model: Model) -> Array:
+def _movable(task: Task, model: Linearization) -> Array:
     """Return the inequalities, less those that hold and have no slope."""
     flat = jnp.all(model.slopes == 0, axis=1)
     return ~equality_mask(task) & ~(flat & (model.rows == 0))
 
 
-def _nearing(model: Model, slack: Array, below: Array, above: Array, step: Array) -> Array:
+def _nearing(model: Linearization, slack: Array, below: Array, above: Array, step: Array) -> Array:
     """Return the share of the room that a step uses up: for each variable, then for each row."""
     bounds = jnp.maximum(-step / below, step / above)
     return jnp.concatenate([bounds, dot(model.slopes, step) / slack])

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._backend.pool import select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.status import Status
 from ..._model.task import Task
@@ -42,21 +42,21 @@ class Solution(Record):
         no_better = run.fun + self.price(run.violation) >= self.fun
         return run.started & no_better & jnp.all(jnp.abs(run.x - self.x) <= radius)  # type: ignore[no-any-return]
 
-    def report(self, task: Task, tally: Tally) -> Report:
+    def report(self, task: Task, progress: Progress) -> Report:
         """Prefer this point to an incumbent that is lower only by using up the tolerance."""
         rounding = task.eps**0.6 * jnp.abs(self.fun)
         same = (self.fun < jnp.inf) & (
-            self.fun - tally.fun <= self.price(tally.violation) + rounding
+            self.fun - progress.fun <= self.price(progress.violation) + rounding
         )
-        exact = tally.replace(x=self.x, fun=self.fun, violation=self.violation)
-        preferred = same & (self.violation < tally.violation) & ~tally.on_target(task)
+        exact = progress.replace(x=self.x, fun=self.fun, violation=self.violation)
+        preferred = same & (self.violation < progress.violation) & ~progress.on_target(task)
         return Report(
             multipliers=jnp.where(same, self.multipliers, jnp.nan),
-            tally=select(preferred, exact, tally),
+            progress=select(preferred, exact, progress),
         )
 
 
-def report_run(task: Task, run: Any, tally: Tally) -> Report:
+def report_run(task: Task, run: Any, progress: Progress) -> Report:
     """Report on a local run that has `multipliers`."""
     end = Solution(run.x, run.fun, run.violation, run.multipliers)
-    return select(run.status == Status.CONVERGED, end, Solution.none(task)).report(task, tally)
+    return select(run.status == Status.CONVERGED, end, Solution.none(task)).report(task, progress)

@@ -19,10 +19,10 @@ OPENING = 3
 _PATIENCE = 256
 
 
-class Scout(Record):
+class DomainSearch(Record):
     """A tangent at any point is valid. One near the edge of a convex domain cuts off the outside.
 
-    So the scout bisects between the last point that gave a cut and the last that gave none, and
+    So the search bisects between the last point that gave a cut and the last that gave none, and
     now and then tries a random point.
     """
 
@@ -60,8 +60,8 @@ class Scout(Record):
 
     def trial(self, natural: Array, region: Region, count: Array) -> Array:
         """Return the point for evaluation number `count`. It may lie outside the box."""
-        dice = random.uniform(random.fold(self.seed, count), natural.shape, natural.dtype)
-        ball = (2 * dice - 1) / jnp.sqrt(jnp.maximum(region.dimension, 1))
+        draws = random.uniform(random.fold(self.seed, count), natural.shape, natural.dtype)
+        ball = (2 * draws - 1) / jnp.sqrt(jnp.maximum(region.dimension, 1))
         anywhere = region.centre + jnp.sum(region.axes * ball, axis=1)
         probe = jnp.where(self._wandering, anywhere, (self.inside + self.outside) / 2)
         return jnp.where(self.idle == 0, natural, probe)

@@ -9,16 +9,16 @@ from jax import Array
 
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
 from ..local.base import resolution
 from . import rules
-from .domain_search import OPENING, Scout, opening_point
+from .domain_search import OPENING, DomainSearch, opening_point
 from .equalities import loosened
 from .evidence import CuttingSolver, Evidence, Reading, count_functions, first_that_holds, slack
 from .region import Region
-from .repeated_cuts import Squeezed, Walls, squeeze
+from .repeated_cuts import Cuts, Walls, cut_repeatedly
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +54,7 @@ class _State(Record):
     evidence: Evidence
     depths: Array
     """How deep each stored face last cut."""
-    scout: Scout
+    domain: DomainSearch
     empty: Array
     bound: Array
     status: Array
@@ -149,19 +149,19 @@ class Ellipsoid(CuttingSolver):
             earlier=region if self._recipe.pairs else None,
             evidence=evidence,
             depths=jnp.zeros(self.history, task.dtype),
-            scout=Scout.start(task, seed),
+            domain=DomainSearch.start(task, seed),
             empty=missed,
             bound=jnp.array(-jnp.inf, task.dtype),
             status=jnp.int32(RUNNING),
             nit=jnp.int32(0),
         )
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         recipe, region = self._recipe, state.region
-        trial = state.scout.trial(region.centre, region, state.nit)
+        trial = state.domain.trial(region.centre, region, state.nit)
         opening = state.nit < (OPENING if self.convex else task.has_x0)
         trial = task.clip(jnp.where(opening, opening_point(task, state.nit), trial))
-        evidence, reading, tally = state.evidence.read(task, trial, tally)
+        evidence, reading, progress = state.evidence.read(task, trial, progress)
         gap = self.gap(evidence.fun)
         if self.convex:
             evidence = evidence.audited(task, reading, gap)
@@ -182,25 +182,25 @@ class Ellipsoid(CuttingSolver):
         bound = jnp.where(empty & self.convex, level, bound)
 
         moved = opening | (cut.cuts > 0)
-        scout = state.scout.after(trial, reading.informative, moved)
+        domain = state.domain.after(trial, reading.informative, moved)
         spent = (region.dimension == 0) | (jnp.any(new & walls.blunt) & ~moved)
         ends: list[tuple[Any, Any]]
         if self.convex:
             closed = empty | (evidence.feasible(task) & (evidence.fun - bound <= gap))
             ends = [(closed, evidence.proved(task))]
         else:
-            thin = self._thin(task, evidence, walls, spent | scout.lost)
+            thin = self._thin(task, evidence, walls, spent | domain.lost)
             ends = [(empty | thin | (region.dimension == 0), Status.CONVERGED)]
         ends = [
             (evidence.contradicted, Status.INVALID_INPUT if self.convex else Status.STALLED),
             (opening, RUNNING),
             *ends,
-            (spent | scout.lost, Status.STALLED),
+            (spent | domain.lost, Status.STALLED),
         ]
         status = first_that_holds(ends)
         return _State(
-            cut.region, earlier, evidence, walls.depths, scout, empty, bound, status, state.nit + 1
-        ), tally
+            cut.region, earlier, evidence, walls.depths, domain, empty, bound, status, state.nit + 1
+        ), progress
 
     def _store(self, task: Task, state: _State, evidence: Evidence, reading: Reading) -> Evidence:
         recipe, tangents = self._recipe, reading.tangents
@@ -218,12 +218,12 @@ class Ellipsoid(CuttingSolver):
 
     def _cut(
         self, task: Task, state: _State, evidence: Evidence, walls: Walls
-    ) -> tuple[Squeezed, Region | None]:
+    ) -> tuple[Cuts, Region | None]:
         """Apply the method's cut, and then cut by the box until the centre is in it."""
         recipe, region, earlier = self._recipe, state.region, state.earlier
         box = loosened(task, task.lower, task.upper)
         if recipe.rule is None and earlier is None:
-            return squeeze(region, *box, walls, self.cuts), None
+            return cut_repeatedly(region, *box, walls, self.cuts), None
         cuts = rules.can_cut(region, walls)
         after = (recipe.rule or rules.single)(region, walls)
         if earlier is not None:
@@ -236,7 +236,7 @@ class Ellipsoid(CuttingSolver):
             after = select(paid, once, after)
             earlier = region.replace(dimension=jnp.where(paid, 0, region.dimension))
         after = select(cuts, after, region)
-        cut = squeeze(after, *box)
+        cut = cut_repeatedly(after, *box)
         return cut.replace(cuts=cut.cuts + cuts, empty=cut.empty | walls.exclude), earlier
 
     def _thin(self, task: Task, evidence: Evidence, walls: Walls, stuck: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from ..._backend.linalg import dot
 from ..._backend.pool import select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver
 from ..._model.status import RUNNING, Status
 from ..._model.task import Need, Task
@@ -39,9 +39,11 @@ class CuttingSolver(Solver):
         near = state.evidence.feasible(task) & (fun - state.bound <= self.gap(fun, relaxed=True))
         return jnp.where((state.status == Status.STALLED) & near, Status.OPTIMAL, state.status)
 
-    def report(self, task: Task, state: Any, tally: Tally) -> Report:
+    def report(self, task: Task, state: Any, progress: Progress) -> Report:
         # A point that is feasible only to within tolerance can lie below the true minimum.
-        bound = jnp.where(tally.feasible(task) & (tally.fun < state.bound), tally.fun, state.bound)
+        bound = jnp.where(
+            progress.feasible(task) & (progress.fun < state.bound), progress.fun, state.bound
+        )
         return Report(jnp.where(state.evidence.contradicted, -jnp.inf, bound))
 
 
@@ -118,10 +120,10 @@ class Evidence(Record):
             Equalities.probe(task), faces, task.x0, worst, worst, before, before, sizes, no, no
         )
 
-    def read(self, task: Task, x: Array, tally: Tally) -> tuple[Self, Reading, Tally]:
+    def read(self, task: Task, x: Array, progress: Progress) -> tuple[Self, Reading, Progress]:
         """Evaluate a point of the box, and update the incumbent. No face is stored yet."""
-        granted, tally = tally.spend(task, 1, derivatives=True)
-        x = x if task.serial else jnp.where(granted > 0, x, tally.x)
+        granted, progress = progress.spend(task, 1, derivatives=True)
+        x = x if task.serial else jnp.where(granted > 0, x, progress.x)
         found = task.evaluate(x, Need.GRADIENT)
         side, count = self.equalities.side, self.count + 1
         free = task.width > 0
@@ -152,10 +154,10 @@ class Evidence(Record):
             sighted=self.sighted | (candidate & (found.violation <= task.constraint_tol)),
             contradicted=self.contradicted | self.equalities.bent(task, eq_slopes),
         )
-        # The tally would prefer a point that uses up the whole tolerance, so ours overrides it.
-        tally = tally.offer(task, x, found.fun, found.violation, candidate & (granted > 0))
-        ours = tally.replace(x=evidence.x, fun=evidence.fun, violation=evidence.violation)
-        return evidence, reading, select(evidence.feasible(task) & (granted > 0), ours, tally)
+        # The progress would prefer a point that uses up the whole tolerance, so ours overrides it.
+        progress = progress.offer(task, x, found.fun, found.violation, candidate & (granted > 0))
+        ours = progress.replace(x=evidence.x, fun=evidence.fun, violation=evidence.violation)
+        return evidence, reading, select(evidence.feasible(task) & (granted > 0), ours, progress)
 
     def feasible(self, task: Task) -> Array:
         """Whether the best point also meets the curved equalities that were relaxed."""

@@ -8,15 +8,15 @@ from jax import Array
 
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
 from . import rules
-from .domain_search import OPENING, Scout, opening_point
+from .domain_search import OPENING, DomainSearch, opening_point
 from .evidence import CuttingSolver, Evidence, Reading, count_functions, first_that_holds
 from .lattice_cuts import LatticeCuts
-from .search import Context, Landmark, Recipe, Search
-from .tree import Node, Stack, integer_mask, whole_box
+from .search import Context, Landmark, Recipe, TreeSearch
+from .tree import Stack, Subproblem, integer_mask, whole_box
 
 _RECIPES = {
     "single_loop": Recipe("inherit", recalls=True),
@@ -31,9 +31,9 @@ _RECIPES = {
 
 
 class _State(Record):
-    search: Search
+    search: TreeSearch
     evidence: Evidence
-    scout: Scout
+    domain: DomainSearch
     rounding: Array
     """The next point is the rounding of the search's mark."""
     abandoned: Array
@@ -127,13 +127,13 @@ class IntegerEllipsoid(CuttingSolver):
         assert self.capacity is not None
         recipe, no = self._recipe, jnp.array(False)
         evidence = Evidence.none(task, self.history or 3 + min(count_functions(task), task.n + 1))
-        root = Node.root(*whole_box(task))
+        root = Subproblem.root(*whole_box(task))
         region, missed = evidence.equalities.restrict(task, root.region)
         missed |= jnp.any(root.lower > root.upper)
         root = root.replace(region=region, bound=jnp.where(missed, jnp.inf, root.bound))
         worst = jnp.array(jnp.inf, task.dtype)
         nowhere = Landmark(task.x0, worst, jnp.zeros_like(task.x0))
-        search = Search(
+        search = TreeSearch(
             node=root,
             stack=Stack.empty(root, self.capacity),
             hull=root,
@@ -146,12 +146,12 @@ class IntegerEllipsoid(CuttingSolver):
             finished=no,
             moves=jnp.int32(0),
         )
-        scout = Scout.start(task, seed)
-        return _State(search, evidence, scout, no, worst, -worst, jnp.int32(RUNNING), jnp.int32(0))
+        domain = DomainSearch.start(task, seed)
+        return _State(search, evidence, domain, no, worst, -worst, jnp.int32(RUNNING), jnp.int32(0))
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         recipe, trial = self._recipe, self._trial(task, state)
-        evidence, reading, tally = state.evidence.read(task, trial, tally)
+        evidence, reading, progress = state.evidence.read(task, trial, progress)
         gap = self.gap(evidence.fun)
         evidence = self._store(task, state, evidence.audited(task, reading, gap), reading)
 
@@ -161,8 +161,8 @@ class IntegerEllipsoid(CuttingSolver):
         context = Context(task, evidence, level, tolerance, self.cuts, recipe)
         opening = state.nit < OPENING
         search, rounding, abandoned = self._react(context, state, reading, ~opening)
-        search = search.settle(context, tally.live & (state.nit >= OPENING - 1) & ~rounding)
-        scout = state.scout.after(
+        search = search.settle(context, progress.live & (state.nit >= OPENING - 1) & ~rounding)
+        domain = state.domain.after(
             trial, reading.informative, opening | rounding | (search.moves > 0)
         )
 
@@ -180,11 +180,11 @@ class IntegerEllipsoid(CuttingSolver):
             ]
         )
         nit = state.nit + 1
-        return _State(search, evidence, scout, rounding, abandoned, bound, status, nit), tally
+        return _State(search, evidence, domain, rounding, abandoned, bound, status, nit), progress
 
     def _trial(self, task: Task, state: _State) -> Array:
         node, mark, integer = state.search.node, state.search.mark, integer_mask(task)
-        trial = state.scout.trial(node.region.centre, node.region, state.nit)
+        trial = state.domain.trial(node.region.centre, node.region, state.nit)
         downhill = jnp.where(mark.normal >= 0, jnp.floor(mark.x), jnp.ceil(mark.x))
         trial = jnp.where(state.rounding, jnp.where(integer, downhill, mark.x), trial)
         start = opening_point(task, state.nit)
@@ -200,7 +200,7 @@ class IntegerEllipsoid(CuttingSolver):
 
     def _react(
         self, context: Context, state: _State, reading: Reading, begun: Array
-    ) -> tuple[Search, Array, Array]:
+    ) -> tuple[TreeSearch, Array, Array]:
         """Decide the fate of the node whose point was just evaluated."""
         task, recipe, search = context.task, context.recipe, state.search
         node, seen = search.node, begun & ~state.rounding & ~search.closed & ~search.forks
@@ -216,10 +216,10 @@ class IntegerEllipsoid(CuttingSolver):
         halts = promising & ~relaxing & loose
         rounding = halts & search.outer & recipe.rounds
         in_vain = state.rounding & ~(context.evidence.fun < state.evidence.fun)
-        stuck = seen & loose & (state.scout.idle > 0) & ~reading.informative
-        stuck |= seen & loose & state.scout.lost
+        stuck = seen & loose & (state.domain.idle > 0) & ~reading.informative
+        stuck |= seen & loose & state.domain.lost
         point = seen & ~loose & (node.region.dimension == 0)
-        abandons = seen & ~loose & ~point & state.scout.lost
+        abandons = seen & ~loose & ~point & state.domain.lost
 
         hull = search.hull
         if recipe.shares:

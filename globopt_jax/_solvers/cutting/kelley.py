@@ -8,10 +8,10 @@ from jax import Array
 from ..._backend.linalg import dot
 from ..._backend.record import Record, static
 from ..._backend.simplex import Vertex, solve_lp
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
-from .domain_search import OPENING, Scout, opening_point
+from .domain_search import OPENING, DomainSearch, opening_point
 from .equalities import drift
 from .evidence import CuttingSolver, Evidence, first_that_holds, slack
 from .region import Region
@@ -21,7 +21,7 @@ class _State(Record):
     evidence: Evidence
     vertex: Array
     basis: Array
-    scout: Scout
+    domain: DomainSearch
     bound: Array
     status: Array
     nit: Array
@@ -75,17 +75,17 @@ class Kelley(CuttingSolver):
             evidence=Evidence.none(task, self.capacity),
             vertex=task.x0,
             basis=jnp.full(task.n + 1, self.capacity, jnp.int32),
-            scout=Scout.start(task, seed),
+            domain=DomainSearch.start(task, seed),
             bound=jnp.array(-jnp.inf, task.dtype),
             status=jnp.int32(RUNNING),
             nit=jnp.int32(0),
         )
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         box, opening = Region.around(task.lower, task.upper), state.nit < OPENING
-        trial = state.scout.trial(state.vertex, box, state.nit)
+        trial = state.domain.trial(state.vertex, box, state.nit)
         trial = task.clip(jnp.where(opening, opening_point(task, state.nit), trial))
-        evidence, reading, tally = state.evidence.read(task, trial, tally)
+        evidence, reading, progress = state.evidence.read(task, trial, progress)
         gap = self.gap(evidence.fun)
         evidence = evidence.audited(task, reading, gap)
 
@@ -101,17 +101,19 @@ class Kelley(CuttingSolver):
         solution, bound = _minimize_model(task, evidence, trial, state, gap)
         vertex = task.clip(trial + solution.x[:-1])
         moved = jnp.any(jnp.abs(vertex - state.vertex) > 4 * task.eps * jnp.abs(vertex))
-        scout = state.scout.after(trial, reading.informative, opening | moved)
+        domain = state.domain.after(trial, reading.informative, opening | moved)
         closed = solution.infeasible | (evidence.feasible(task) & (evidence.fun - bound <= gap))
         status = first_that_holds(
             [
                 (evidence.contradicted, Status.INVALID_INPUT),
                 (state.nit < OPENING - 1, RUNNING),
                 (closed, evidence.proved(task)),
-                (scout.lost, Status.STALLED),
+                (domain.lost, Status.STALLED),
             ]
         )
-        return _State(evidence, vertex, solution.basis, scout, bound, status, state.nit + 1), tally
+        return _State(
+            evidence, vertex, solution.basis, domain, bound, status, state.nit + 1
+        ), progress
 
 
 def _minimize_model(

@@ -60,7 +60,7 @@ def join(*parts: Walls) -> Walls:
     return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *parts)  # type: ignore[no-any-return]
 
 
-class Squeezed(Record):
+class Cuts(Record):
     region: Region
     empty: Array
     """Nothing of the region lies in the polyhedron."""
@@ -84,7 +84,7 @@ def _larger(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def squeeze(
+def cut_repeatedly(
     region: Region,
     lower: Array,
     upper: Array,
@@ -93,7 +93,7 @@ def squeeze(
     *,
     required: int = 0,
     empty: Array | bool = False,
-) -> Squeezed:
+) -> Cuts:
     """Cut by the deepest wall or bound up to `limit` times.
 
     Then go on until the centre is within the box, and behind the first `required` walls.
@@ -138,6 +138,4 @@ def squeeze(
         cut,
         survey(walls.normals, jnp.zeros_like(over), jnp.asarray(empty), jnp.int32(0)),
     )
-    return Squeezed(
-        Region(centre + end.moved[:n], end.table[:, :n].T, dimension), end.empty, end.cuts
-    )
+    return Cuts(Region(centre + end.moved[:n], end.table[:, :n].T, dimension), end.empty, end.cuts)

@@ -14,8 +14,8 @@ from ..._model.task import Task
 from .equalities import loosened
 from .evidence import Evidence, slack
 from .lattice_cuts import LatticeCuts
-from .repeated_cuts import Walls, join, squeeze
-from .tree import Node, Stack
+from .repeated_cuts import Walls, cut_repeatedly, join
+from .tree import Stack, Subproblem
 
 # A relaxed solution this near the lattice is rounded before it is branched on.
 _NEARLY_WHOLE = 1e-3
@@ -72,7 +72,7 @@ class Context(Record):
     cuts: Array
     recipe: Recipe = static()
 
-    def walls(self, node: Node, level: Array) -> Walls:
+    def walls(self, node: Subproblem, level: Array) -> Walls:
         """Return the stored faces that this method uses, as the node's ellipsoid sees them."""
         faces = self.evidence.faces
         walls = faces.walls(node.region, level, slack(self.task))
@@ -80,7 +80,7 @@ class Context(Record):
         return walls if self.recipe.recalls else walls.only(latest | self.evidence.best)
 
 
-class Search(Record):
+class TreeSearch(Record):
     """The current node and those that wait.
 
     Attributes:
@@ -92,9 +92,9 @@ class Search(Record):
         moves: How many cuts and changes of node there have been since the last evaluation.
     """
 
-    node: Node
+    node: Subproblem
     stack: Stack
-    hull: Node
+    hull: Subproblem
     mark: Landmark
     divide: Landmark
     planes: LatticeCuts | None
@@ -166,7 +166,7 @@ class Search(Record):
             moves=self.moves + changed,
         )
 
-    def _children(self, context: Context, forks: Array) -> tuple[Node, Node, Array]:
+    def _children(self, context: Context, forks: Array) -> tuple[Subproblem, Subproblem, Array]:
         """Return the node to go on with, another, and whether that other is to wait."""
         task, recipe, node = context.task, context.recipe, self.node
         loose, marked = node.undecided(task), self.mark.fun < jnp.inf
@@ -207,7 +207,7 @@ class Search(Record):
         bound = jnp.maximum(node.bound, jnp.minimum(floor, level))
         empty |= (bound >= level) | self.finished
         confines = self._confines(context, node)
-        cut = squeeze(
+        cut = cut_repeatedly(
             node.region,
             *loosened(task, node.lower, node.upper),
             join(*confines, walls),
@@ -233,7 +233,7 @@ class Search(Record):
             moves=self.moves + cut.cuts,
         ), ready
 
-    def _confines(self, context: Context, node: Node) -> list[Walls]:
+    def _confines(self, context: Context, node: Subproblem) -> list[Walls]:
         """Return the walls, beside its box, that a centre must be within to be evaluated."""
         region, parts = node.region, []
         if context.recipe.halves:

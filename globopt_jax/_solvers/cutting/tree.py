@@ -24,7 +24,7 @@ def integer_mask(task: Task) -> np.ndarray:
     return np.array(task.integer or [False] * task.n)
 
 
-class Node(Record):
+class Subproblem(Record):
     """A box, and an ellipsoid that holds all of it that can still matter.
 
     Attributes:
@@ -68,7 +68,7 @@ class Node(Record):
     def flattened(self, task: Task) -> tuple[Self, Array]:
         """Slice the ellipsoid at each variable that has one value left; say if nothing remains."""
 
-        def pending(node: Node) -> Array:
+        def pending(node: Subproblem) -> Array:
             return (node.lower == node.upper) & ~node.held
 
         def fix(carry: tuple[Self, Array]) -> tuple[Self, Array]:
@@ -122,15 +122,15 @@ class Node(Record):
 class Stack(Record):
     """Nodes that wait. `dropped` is the least bound of those for which there was no room."""
 
-    nodes: Pool[Node]
+    nodes: Pool[Subproblem]
     depth: Array
     dropped: Array
 
     @classmethod
-    def empty(cls, like: Node, capacity: int) -> Self:
+    def empty(cls, like: Subproblem, capacity: int) -> Self:
         return cls(Pool.like(like, capacity), jnp.int32(0), jnp.full_like(like.bound, jnp.inf))
 
-    def push(self, node: Node, where: Array) -> tuple[Self, Array]:
+    def push(self, node: Subproblem, where: Array) -> tuple[Self, Array]:
         """Push if `where` holds, and say whether that was done."""
         fits = where & (self.depth < self.nodes.capacity)
         nodes = self.nodes.set(jnp.minimum(self.depth, self.nodes.capacity - 1), node, fits)
@@ -138,7 +138,7 @@ class Stack(Record):
         return type(self)(nodes, self.depth + fits, dropped), fits
 
     @property
-    def top(self) -> Node:
+    def top(self) -> Subproblem:
         return self.nodes.get(jnp.maximum(self.depth - 1, 0))
 
     def without(self, count: Array) -> Self:

@@ -12,7 +12,7 @@ from ..._backend import random
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record, static
 from ..._backend.sobol import Sobol
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
@@ -20,9 +20,9 @@ from ..local.descents import Descents, Outcome, coincide
 from . import proposals
 from .branching import choose_branching, to_lattice
 from .evolution import Evolution, suits
-from .hop_origin import Base
+from .hop_origin import HopOrigin
 from .proposals import BLOCK
-from .stopping import Wait
+from .stopping import StoppingRule
 
 
 class _Move(enum.IntEnum):
@@ -45,8 +45,8 @@ _CONSTRAINED_CYCLE = (1, 4, 2, 0, 4, 1, 4, 2, 0, 4, 3)
 class _State(Record):
     descents: Descents
     evolution: Evolution | None
-    wait: Wait
-    base: Base
+    stopping: StoppingRule
+    origin: HopOrigin
     sequence: Sobol
     seed: Array
     radius: Array
@@ -116,8 +116,8 @@ class BasinSearch(Solver):
         return _State(
             descents=Descents.idle(task, self.local, self.max_minima, seed),
             evolution=Evolution.start(task, seed, 0, False, 0) if suits(task) else None,
-            wait=Wait.start(task),
-            base=Base.at(task, task.x0, jnp.inf, 0, roaming=False),
+            stopping=StoppingRule.start(task),
+            origin=HopOrigin.at(task, task.x0, jnp.inf, 0, roaming=False),
             sequence=Sobol.shifted(task.n, seed),
             seed=seed,
             radius=jnp.array(0.1, task.dtype),
@@ -127,40 +127,40 @@ class BasinSearch(Solver):
             nit=jnp.int32(0),
         )
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         move = _next_move(task, state)
-        descents, tally = self._screen(task, state, move, tally)
-        descents, outcome, tally = descents.finish(task, self.local, tally)
+        descents, progress = self._screen(task, state, move, progress)
+        descents, outcome, progress = descents.finish(task, self.local, progress)
         state = state.replace(descents=descents)
-        reviewed = self._review(task, state, move, outcome, tally)
+        reviewed = self._review(task, state, move, outcome, progress)
         state = select(descents.active | state.evolving, state, reviewed)
-        return (state, tally) if state.evolution is None else self._evolve(task, state, tally)
+        return (state, progress) if state.evolution is None else self._evolve(task, state, progress)
 
     def _screen(
-        self, task: Task, state: _State, move: Array, tally: Tally
-    ) -> tuple[Descents, Tally]:
+        self, task: Task, state: _State, move: Array, progress: Progress
+    ) -> tuple[Descents, Progress]:
         """Evaluate a block of candidates and begin a run at the best, unless one is under way."""
-        descents, base, centre = state.descents, state.base, state.base.x
+        descents, origin, centre = state.descents, state.origin, state.origin.x
         busy, seed = descents.active | state.evolving, random.fold(state.seed, state.nit)
-        dice = random.uniform(seed, (BLOCK + 1, task.n), task.dtype)
-        dice, spare = dice[1:], dice[0, 0]
+        draws = random.uniform(seed, (BLOCK + 1, task.n), task.dtype)
+        draws, spare = draws[1:], draws[0, 0]
         radius = state.radius * (0.5 + spare)
         moves = [
-            lambda: proposals.anywhere(task, state.sequence, state.blocks, dice),
-            lambda: proposals.along_axis(task, centre, state.axis, dice),
-            lambda: proposals.around(task, centre, radius, dice),
+            lambda: proposals.anywhere(task, state.sequence, state.blocks, draws),
+            lambda: proposals.along_axis(task, centre, state.axis, draws),
+            lambda: proposals.around(task, centre, radius, draws),
             lambda: proposals.by_analogy(task, centre, descents.archive, seed),
         ]
         count = BLOCK
         if task.constrained:
-            moves.append(lambda: proposals.at_random(task, dice))
+            moves.append(lambda: proposals.at_random(task, draws))
             count = jnp.where(move == _Move.UNSCREENED, 1, count)  # type: ignore[assignment]
         points = lax.switch(move, moves)
         if task.has_x0:
             points = jnp.where(state.nit == 0, task.x0, points)
             count = jnp.where(state.nit == 0, 1, count)  # type: ignore[assignment]
         points = to_lattice(task, points)
-        found, tally = tally.evaluate_many(task, points, jnp.where(busy, 0, count))
+        found, progress = progress.evaluate_many(task, points, jnp.where(busy, 0, count))
 
         merits = proposals.penalized(task, found, 0.3 * 100**spare)
         known = lambda: jax.vmap(lambda x: descents.archive.matches(task, x).any())(points)
@@ -168,7 +168,7 @@ class BasinSearch(Solver):
             move,
             [
                 lambda: merits,
-                lambda: proposals.elsewhere_on_axis(task, points, merits, centre, dice),
+                lambda: proposals.elsewhere_on_axis(task, points, merits, centre, draws),
                 lambda: merits,
                 lambda: jnp.where(known(), jnp.inf, merits),
                 lambda: merits,
@@ -178,50 +178,52 @@ class BasinSearch(Solver):
             # The other variables have yet to adapt to new integers, so the old ones look best.
             stays = jnp.all((points == centre) | ~np.array(task.integer), axis=1)
             values = jnp.where(stays & (move == _Move.AROUND) & (spare < 0.7), jnp.inf, values)
-        # A candidate that beats the base is worth a run wherever it lies.
-        values = jnp.where(base.is_beaten(task, found.rank, found.violation), merits, values)
+        # A candidate that beats the origin is worth a run wherever it lies.
+        values = jnp.where(origin.is_beaten(task, found.rank, found.violation), merits, values)
         best = jnp.argmin(values)
         x = jnp.where(count == 1, points[0], row_at(points, best))
         reach = jnp.where(_is_global(move), 0.1, jnp.minimum(radius / 4, 0.5 / BLOCK))
         begin = ~busy & (row_at(values, best) < jnp.inf)
         if task.integer is None:
-            return descents.begin(task, self.local, x, reach, seed, begin), tally
+            return descents.begin(task, self.local, x, reach, seed, begin), progress
         run = self._branch(task, state, move, x, reach.astype(task.dtype), random.fold(seed, 0))
-        return descents.adopt(run, begin), tally
+        return descents.adopt(run, begin), progress
 
     def _branch(
         self, task: Task, state: _State, move: Array, x: Array, reach: Array, seed: Array
     ) -> Any:
         """Start a tree search, over all the integers, or some of them, or none."""
-        integer, base = np.array(task.integer), state.base
-        dice = random.uniform(seed, (task.n + 1,), task.dtype)
-        share = jnp.where(state.nit == 0, 0, 2 * dice[0] - 0.6)
-        moved = ~_is_global(move) & (x != base.x)
-        held = integer & ((dice[1:] < share) | moved)
-        cutoff = jnp.where((base.excess == 0) & (state.nit >= _OPENING_ROUNDS), base.fun, jnp.inf)
+        integer, origin = np.array(task.integer), state.origin
+        draws = random.uniform(seed, (task.n + 1,), task.dtype)
+        share = jnp.where(state.nit == 0, 0, 2 * draws[0] - 0.6)
+        moved = ~_is_global(move) & (x != origin.x)
+        held = integer & ((draws[1:] < share) | moved)
+        cutoff = jnp.where(
+            (origin.excess == 0) & (state.nit >= _OPENING_ROUNDS), origin.fun, jnp.inf
+        )
         nodes = 8 + 4 * jnp.sum(integer & ~held & (task.width > 0))
         # A search of the whole tree can afford more as the run goes on.
         nodes += jnp.where(jnp.any(held), 0, 2 * state.nit)
         return self.local.search(task, x, reach, seed, held, cutoff, nodes)
 
     def _review(
-        self, task: Task, state: _State, move: Array, outcome: Outcome, tally: Tally
+        self, task: Task, state: _State, move: Array, outcome: Outcome, progress: Progress
     ) -> _State:
-        """Close a round: move the base, adapt the moves, and decide whether to go on."""
+        """Close a round: move the origin, adapt the moves, and decide whether to go on."""
         run = state.descents.run
-        wait, gained = state.wait.after(task, run, outcome, tally)
-        fell_back = outcome.ended & coincide(task, run.x, state.base.x)
-        base = state.base.following(task, run, outcome.ended & ~fell_back, gained, tally)
+        stopping, gained = state.stopping.after(task, run, outcome, progress)
+        fell_back = outcome.ended & coincide(task, run.x, state.origin.x)
+        origin = state.origin.following(task, run, outcome.ended & ~fell_back, gained, progress)
 
         # A hop should be just long enough to leave the basin.
-        hopped = (move == _Move.AROUND) & (base.idle > 0)
+        hopped = (move == _Move.AROUND) & (origin.idle > 0)
         radius = state.radius * jnp.where(hopped, jnp.where(fell_back, 1.5, 0.7), 1)
         scanned = state.axis & (move == _Move.ALONG_AXIS) & (task.width > 0)
         delay = jnp.where(outcome.ended & ~fell_back, 1, 4)
-        done = wait.is_over(task, self.patience, tally)
+        done = stopping.is_over(task, self.patience, progress)
         return state.replace(
-            wait=wait,
-            base=base,
+            stopping=stopping,
+            origin=origin,
             radius=jnp.clip(radius, task.eps**0.5, 0.5).astype(task.dtype),
             blocks=state.blocks + (move == _Move.ANYWHERE),
             due=jnp.where(scanned, state.due + delay, state.due),
@@ -229,29 +231,29 @@ class BasinSearch(Solver):
             nit=state.nit + 1,
         )
 
-    def _evolve(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def _evolve(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         """Make a run of CMA-ES if one is due or under way, and begin a descent from its best."""
         assert state.evolution is not None
         seed = random.fold(state.seed, -1 - state.nit)
         between_rounds = ~state.descents.active & (state.status == RUNNING)
-        rugged = between_rounds & (state.wait.surprises >= _RUGGED)
-        before = state.evolution.begin_if_due(task, seed, rugged, tally)
-        after, tally = before.finish(task, tally)
+        rugged = between_rounds & (state.stopping.surprises >= _RUGGED)
+        before = state.evolution.begin_if_due(task, seed, rugged, progress)
+        after, progress = before.finish(task, progress)
         ended = before.active & ~after.active & (after.best.fun < jnp.inf)
         return state.replace(
             evolution=after,
             descents=state.descents.begin(task, self.local, after.best.genes, 1e-3, seed, ended),
-            wait=state.wait.excusing(after.spent - before.spent),
-        ), tally
+            stopping=state.stopping.excusing(after.spent - before.spent),
+        ), progress
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
-        return state.descents.report(task, tally)
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
+        return state.descents.report(task, progress)
 
 
 def _next_move(task: Task, state: _State) -> Array:
     cycle = _CONSTRAINED_CYCLE if task.constrained else _CYCLE
     place = (state.nit + 3 * len(cycle) - _OPENING_ROUNDS) % len(cycle)
-    anchored = (state.nit >= _OPENING_ROUNDS) & (state.base.fun < jnp.inf)
+    anchored = (state.nit >= _OPENING_ROUNDS) & (state.origin.fun < jnp.inf)
     unscreened = task.constrained & (state.nit % 2 == 1)
     opening = jnp.where(unscreened, _Move.UNSCREENED, _Move.ANYWHERE)
     return jnp.where(anchored, row_at(jnp.array(cycle, jnp.int32), place), opening)

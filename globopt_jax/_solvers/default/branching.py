@@ -14,8 +14,8 @@ from jax import Array
 from ..._backend import random
 from ..._backend.pool import put, row_at, select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
 from ..._engine.loop import when
+from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
@@ -27,7 +27,7 @@ from ..local.descents import choose_local, coincide, worth_going_on
 _STACK = 24
 
 
-class _Node(Record):
+class _Subproblem(Record):
     """A part of the box, the start of its relaxation, and the relaxed value of its parent."""
 
     lower: Array
@@ -40,8 +40,8 @@ class _State(LocalState):
     """`x` is the best integer point of this search, and `run` the relaxation of `node`."""
 
     run: Any
-    node: _Node
-    stack: _Node
+    node: _Subproblem
+    stack: _Subproblem
     height: Array
     nodes_left: Array
     cutoff: Array
@@ -59,7 +59,7 @@ def to_lattice(task: Task, x: Array) -> Array:
     return jnp.where(np.array(task.integer), jnp.where(whole == 0, 0, whole), x)  # Never -0.0.
 
 
-def _relaxed(task: Task, node: _Node) -> Task:
+def _relaxed(task: Task, node: _Subproblem) -> Task:
     return task.replace(lower=node.lower, upper=node.upper, integer=None)
 
 
@@ -90,7 +90,7 @@ class _Branching(LocalSolver):
         """Start at `x`, keep the `held` integers as they are, and look only below `cutoff`."""
         x = to_lattice(task, x)
         lower, upper = (jnp.where(held, x, to_lattice(task, b)) for b in (task.lower, task.upper))
-        root = _Node(lower, upper, x, jnp.array(-jnp.inf, task.dtype))
+        root = _Subproblem(lower, upper, x, jnp.array(-jnp.inf, task.dtype))
         run = self.inner.start(_relaxed(task, root), x, reach, seed)
         return _State(
             **{**LocalState.at(x), "trial": run.trial},
@@ -105,10 +105,10 @@ class _Branching(LocalSolver):
             seed=seed,
         )
 
-    def advance(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
-        found, offered = tally.evaluate(task, state.trial, self.need(task))
+    def advance(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
+        found, offered = progress.evaluate(task, state.trial, self.need(task))
         # A fractional point is paid for, but cannot be the answer.
-        paid = offered.replace(x=tally.x, fun=tally.fun, violation=tally.violation)
+        paid = offered.replace(x=progress.x, fun=progress.fun, violation=progress.violation)
         return self.tell(task, state, found), select(_is_whole(task, found.x), offered, paid)
 
     def tell(self, task: Task, state: _State, found: Evaluation) -> _State:
@@ -162,26 +162,28 @@ class _Branching(LocalSolver):
             status=jnp.where(going, RUNNING, status).astype(jnp.int32),
         )
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
-        return report_run(task, state, tally)
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
+        return report_run(task, state, progress)
 
 
-def _children(task: Task, node: _Node, run: Any, seed: Array) -> tuple[_Node, _Node]:
+def _children(
+    task: Task, node: _Subproblem, run: Any, seed: Array
+) -> tuple[_Subproblem, _Subproblem]:
     """Split on a variable that is far from whole. The first child is usually the nearer side."""
     rounded = to_lattice(task, run.x)
     distance = jnp.abs(run.x - rounded)
-    dice = random.uniform(seed, (task.n + 1,), task.dtype)
-    chosen = jnp.arange(task.n) == jnp.argmax(distance * (0.5 + dice[1:]))
+    draws = random.uniform(seed, (task.n + 1,), task.dtype)
+    chosen = jnp.arange(task.n) == jnp.argmax(distance * (0.5 + draws[1:]))
     below, above = jnp.floor(run.x), jnp.floor(run.x) + 1
-    down = _Node(node.lower, jnp.where(chosen, below, node.upper), run.x, run.fun)
-    up = _Node(jnp.where(chosen, above, node.lower), node.upper, run.x, run.fun)
-    rises = jnp.sum(jnp.where(chosen, run.x - below, 0)) > 0.3 + 0.4 * dice[0]
+    down = _Subproblem(node.lower, jnp.where(chosen, below, node.upper), run.x, run.fun)
+    up = _Subproblem(jnp.where(chosen, above, node.lower), node.upper, run.x, run.fun)
+    rises = jnp.sum(jnp.where(chosen, run.x - below, 0)) > 0.3 + 0.4 * draws[0]
     near, far = select(rises, up, down), select(rises, down, up)
 
     # A point that is whole but for the solver's error needs one more run, with the integers fixed.
     almost = jnp.max(distance) < task.eps**0.4
     lower, upper = (jnp.where(np.array(task.integer), rounded, b) for b in (node.lower, node.upper))
-    near = select(almost, _Node(lower, upper, rounded, run.fun), near)
+    near = select(almost, _Subproblem(lower, upper, rounded, run.fun), near)
     far = far.replace(bound=jnp.where(almost, jnp.inf, far.bound))
     inside = lambda child: child.replace(x=jnp.clip(child.x, child.lower, child.upper))
     return inside(near), inside(far)

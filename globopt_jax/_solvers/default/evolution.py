@@ -8,8 +8,8 @@ from jax import Array
 from ..._backend import random
 from ..._backend.pool import select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
 from ..._engine.loop import repeat
+from ..._engine.progress import Progress
 from ..._model.task import Task
 from ..local.descents import free_count
 from ..population.cmaes import CMAES
@@ -53,19 +53,25 @@ class Evolution(Record):
             spent=jnp.asarray(spent, jnp.int32),
         )
 
-    def begin_if_due(self, task: Task, seed: Array, rugged: Array, tally: Tally) -> Self:
+    def begin_if_due(self, task: Task, seed: Array, rugged: Array, progress: Progress) -> Self:
         """Start a run once hopping has had its chance, and keep to a third of the evaluations."""
-        due = rugged & ~self.active & (tally.nfev > 2_000 + 200 * free_count(task) + 3 * self.spent)
-        return select(due, self.start(task, seed, tally.fun, True, self.spent), self)
+        due = (
+            rugged
+            & ~self.active
+            & (progress.nfev > 2_000 + 200 * free_count(task) + 3 * self.spent)
+        )
+        return select(due, self.start(task, seed, progress.fun, True, self.spent), self)
 
-    def finish(self, task: Task, tally: Tally) -> tuple[Self, Tally]:
-        return repeat(task, lambda run, t: run._breed(task, t), lambda run: run.active, self, tally)
+    def finish(self, task: Task, progress: Progress) -> tuple[Self, Progress]:
+        return repeat(
+            task, lambda run, t: run._breed(task, t), lambda run: run.active, self, progress
+        )
 
-    def _breed(self, task: Task, tally: Tally) -> tuple[Self, Tally]:
+    def _breed(self, task: Task, progress: Progress) -> tuple[Self, Progress]:
         run: Any = self
         genes = _METHOD.propose(task, run, self.seed)
         points = task.from_unit(_METHOD.express(task, genes))
-        found, tally = tally.evaluate_many(task, points, BLOCK)
+        found, progress = progress.evaluate_many(task, points, BLOCK)
         batch = Scored(genes, found.rank, found.violation)
         best = self.best.or_better(task, batch.replace(genes=points).best(task))
         idle = jnp.where(best.fun < self.best.fun, 0, self.idle + 1)
@@ -80,4 +86,4 @@ class Evolution(Record):
             idle=idle,
             active=~gathered & ~level & (idle < 20 + 3 * free_count(task)),
             spent=self.spent + BLOCK,
-        ), tally
+        ), progress

@@ -32,41 +32,41 @@ def _by_magnitude(task: Task, u: Array) -> Array:
     return task.clip(jnp.where(u < negative, task.lower, task.upper) * jnp.exp(-inward * depth))
 
 
-def _spread(task: Task, u: Array, dice: Array) -> Array:
-    """Map the unit cube onto the box, by magnitude where the dice say so and otherwise evenly.
+def _spread(task: Task, u: Array, draws: Array) -> Array:
+    """Map the unit cube onto the box, by magnitude where the draws say so and otherwise evenly.
 
     A range of one sign usually belongs to a scale, such as a rate, and is mostly sampled as one.
     """
     share = jnp.where(_one_sign(task), 0.7, 0.2)
-    return jnp.where(dice < share, _by_magnitude(task, u), task.from_unit(u))
+    return jnp.where(draws < share, _by_magnitude(task, u), task.from_unit(u))
 
 
-def anywhere(task: Task, sequence: Sobol, number: Array, dice: Array) -> Array:
+def anywhere(task: Task, sequence: Sobol, number: Array, draws: Array) -> Array:
     """Return the `number`-th block of Sobol points."""
-    return _spread(task, sequence.block(number, BLOCK, task.dtype), dice)
+    return _spread(task, sequence.block(number, BLOCK, task.dtype), draws)
 
 
-def at_random(task: Task, dice: Array) -> Array:
+def at_random(task: Task, draws: Array) -> Array:
     """Return independent points, of which only the first is meant to be used."""
-    return _spread(task, dice, jnp.roll(dice, 1, axis=0))
+    return _spread(task, draws, jnp.roll(draws, 1, axis=0))
 
 
-def along_axis(task: Task, centre: Array, axis: Array, dice: Array) -> Array:
+def along_axis(task: Task, centre: Array, axis: Array, draws: Array) -> Array:
     """Return points in order across the box, on the line through `centre` along a one-hot axis."""
-    u = (jnp.arange(BLOCK, dtype=task.dtype)[:, None] + dice[0]) / BLOCK
-    return jnp.where(axis, _spread(task, u, dice[1]), centre)
+    u = (jnp.arange(BLOCK, dtype=task.dtype)[:, None] + draws[0]) / BLOCK
+    return jnp.where(axis, _spread(task, u, draws[1]), centre)
 
 
-def around(task: Task, centre: Array, radius: Array, dice: Array) -> Array:
+def around(task: Task, centre: Array, radius: Array, draws: Array) -> Array:
     """Return points at one distance from `centre`, so that the nearest is not always the best."""
-    direction = (2 * dice - 1) ** 3
+    direction = (2 * draws - 1) ** 3
     direction = direction / jnp.max(jnp.abs(direction), axis=1, keepdims=True)
     step = radius * direction * local_scale(task, centre)
     if task.integer is not None:
         # A short step would round to nothing, so one or two of the integers also move by 1.
         integer = np.array(task.integer)
         chance = 1.5 / (1 + jnp.sum(integer & (task.width > 0)).astype(task.dtype))
-        toss = 2 * jnp.roll(dice, 1, axis=0) - 1
+        toss = 2 * jnp.roll(draws, 1, axis=0) - 1
         step += jnp.where(integer & (jnp.abs(toss) < chance), jnp.sign(toss), 0)
     return _reflect(task, centre + step)
 
@@ -103,7 +103,7 @@ def penalized(task: Task, found: Evaluation, severity: ArrayLike) -> Array:
 
 
 def elsewhere_on_axis(
-    task: Task, points: Array, values: Array, centre: Array, dice: Array
+    task: Task, points: Array, values: Array, centre: Array, draws: Array
 ) -> Array:
     """Hide all values along a line but its local minima, and the one that holds `centre` too."""
     edge = jnp.full(1, jnp.inf, values.dtype)
@@ -114,8 +114,8 @@ def elsewhere_on_axis(
     wanted = (values <= left) & (values <= right) & ~beside
     if task.integer is not None:
         moved = jnp.any((points != centre) & np.array(task.integer), axis=1)
-        wanted = (wanted & jnp.any(points != centre, axis=1)) | (moved & (dice[:, 0] < 0.3))
+        wanted = (wanted & jnp.any(points != centre, axis=1)) | (moved & (draws[:, 0] < 0.3))
     if task.constrained:
         # The constraints hide most dips, which a run finds by moving the other variables too.
-        wanted |= (index == jnp.argmax(dice[:, 0])) & jnp.any(points != centre, axis=1)
+        wanted |= (index == jnp.argmax(draws[:, 0])) & jnp.any(points != centre, axis=1)
     return jnp.where(wanted, values, jnp.inf)

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..._backend import random
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._engine.solver import Solver
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
@@ -72,32 +72,32 @@ class LocalSolver(Solver):
         """Return the iterations after which a global solver may give up on a run that trails."""
         return 50 + 10 * task.n
 
-    def advance(self, task: Task, state: Any, tally: Tally) -> tuple[Any, Tally]:
-        found, tally = tally.evaluate(task, state.trial, self.need(task))
-        return self.tell(task, state, found), tally
+    def advance(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
+        found, progress = progress.evaluate(task, state.trial, self.need(task))
+        return self.tell(task, state, found), progress
 
     def init(self, task: Task, seed: Array) -> Any:
         return self.start(task, task.x0, jnp.array(0.1, task.dtype), seed)
 
-    def step(self, task: Task, state: Any, tally: Tally) -> tuple[Any, Tally]:
-        state, tally = self.advance(task, state, tally)
+    def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
+        state, progress = self.advance(task, state, progress)
         if task.has_x0:
-            return state, tally
+            return state, progress
         # The start was our choice, so if the objective is undefined there, choose again.
-        lost = (state.status == Status.NO_FINITE_VALUE) & (tally.nfev < _SEARCH_FOR_START)
-        seed = random.fold(jnp.arange(2, dtype=jnp.uint32), tally.nfev)
+        lost = (state.status == Status.NO_FINITE_VALUE) & (progress.nfev < _SEARCH_FOR_START)
+        seed = random.fold(jnp.arange(2, dtype=jnp.uint32), progress.nfev)
         offset = random.uniform(seed, (task.n,), task.dtype) - 0.5
         other = task.clip(task.x0 + offset * jnp.where(task.width < jnp.inf, task.width, 8))
         return state.replace(
             trial=jnp.where(lost, other, state.trial),
             status=jnp.where(lost, RUNNING, state.status),
-        ), tally
+        ), progress
 
 
-def outdone(task: Task, state: Any, tally: Tally) -> Any:
+def outdone(task: Task, state: Any, progress: Progress) -> Any:
     """Withdraw a claim of convergence if the point to be reported, the best seen, is elsewhere."""
-    far = jnp.any(jnp.abs(tally.x - state.x) > 1e-2 * local_scale(task, state.x))
-    lower = state.fun - tally.fun > task.eps**0.5 * (jnp.abs(state.fun) + task.eps**0.5)
+    far = jnp.any(jnp.abs(progress.x - state.x) > 1e-2 * local_scale(task, state.x))
+    lower = state.fun - progress.fun > task.eps**0.5 * (jnp.abs(state.fun) + task.eps**0.5)
     withdrawn = (state.status == Status.CONVERGED) & far & lower
     return state.replace(status=jnp.where(withdrawn, jnp.int32(Status.STALLED), state.status))
 

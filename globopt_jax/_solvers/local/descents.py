@@ -8,8 +8,8 @@ from jax import Array
 
 from ..._backend.pool import put, row_at, select
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
 from ..._engine.loop import repeat
+from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.result import Minima
 from ..._model.status import RUNNING, Status
@@ -134,7 +134,9 @@ class Descents(Record):
         """Make a run that has been started the active one, if `where` holds."""
         return self.replace(run=select(where, run, self.run), active=self.active | where)
 
-    def finish(self, task: Task, local: LocalSolver, tally: Tally) -> tuple[Self, Outcome, Tally]:
+    def finish(
+        self, task: Task, local: LocalSolver, progress: Progress
+    ) -> tuple[Self, Outcome, Progress]:
         """Carry on the active run, if there is one, and record where it ends."""
         lowest = jnp.min(self.archive.fun)
 
@@ -146,8 +148,12 @@ class Descents(Record):
                 return jnp.array(False)
             return self.best.absorbs(task, run)
 
-        run, tally = repeat(
-            task, lambda run, tally: local.advance(task, run, tally), going, self.run, tally
+        run, progress = repeat(
+            task,
+            lambda run, progress: local.advance(task, run, progress),
+            going,
+            self.run,
+            progress,
         )
         ended = self.active & ~going(run)
         found = ended & (run.status == Status.CONVERGED) & (run.violation <= task.constraint_tol)
@@ -158,36 +164,36 @@ class Descents(Record):
         best = self.best
         if best is not None:
             multipliers = jnp.full_like(
-                best.multipliers, local.report(task, run, tally).multipliers
+                best.multipliers, local.report(task, run, progress).multipliers
             )
             end = Solution(run.x, run.fun, run.violation, multipliers)
             best = select(found & end.is_better_than(best), end, best)
-        return type(self)(run, self.active & ~ended, archive, best), outcome, tally
+        return type(self)(run, self.active & ~ended, archive, best), outcome, progress
 
-    def report(self, task: Task, tally: Tally) -> Report:
-        report = Report() if self.best is None else self.best.report(task, tally)
+    def report(self, task: Task, progress: Progress) -> Report:
+        report = Report() if self.best is None else self.best.report(task, progress)
         return report.replace(minima=self.archive.ranked())
 
 
-class Progress(Record):
+class LastGain(Record):
     """The best value so far, and the count of evaluations when it last fell by a real amount."""
 
     fun: Array
     violation: Array
     nfev: Array
-    last_gain: Array
+    size: Array
 
     @classmethod
     def none(cls, task: Task) -> Self:
         worst = jnp.array(jnp.inf, task.dtype)
         return cls(worst, worst, jnp.int32(0), jnp.zeros((), task.dtype))
 
-    def after(self, task: Task, tally: Tally) -> tuple[Self, Array]:
+    def after(self, task: Task, progress: Progress) -> tuple[Self, Array]:
         """Take in the incumbent, and say whether it is a real gain."""
-        gain = self.fun - tally.fun
+        gain = self.fun - progress.fun
         # Repeated descents into one minimum differ by rounding, even where its value is 0.
-        noise = task.eps**0.6 * jnp.abs(tally.fun) + task.eps**0.9 * self.last_gain
-        excess = task.excess(tally.violation)
-        better = (tally.fun < jnp.inf) & ((gain > noise) | (excess < 0.9 * self.violation))
-        last_gain = jnp.where(gain < jnp.inf, jnp.abs(gain), 0)
-        return select(better, type(self)(tally.fun, excess, tally.nfev, last_gain), self), better
+        noise = task.eps**0.6 * jnp.abs(progress.fun) + task.eps**0.9 * self.size
+        excess = task.excess(progress.violation)
+        better = (progress.fun < jnp.inf) & ((gain > noise) | (excess < 0.9 * self.violation))
+        size = jnp.where(gain < jnp.inf, jnp.abs(gain), 0)
+        return select(better, type(self)(progress.fun, excess, progress.nfev, size), self), better

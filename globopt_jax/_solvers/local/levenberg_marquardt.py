@@ -16,7 +16,7 @@ from .verified import Verified, VerifiedState
 _CORRECTIONS = 2
 
 
-class _Model(Record):
+class _Quadratic(Record):
     """Near `x` the sum is `fun + 2 * gradient @ d + d @ curvature @ d`, for `d` in local scales."""
 
     x: Array
@@ -26,7 +26,7 @@ class _Model(Record):
 
 
 class _State(VerifiedState):
-    """`gradient` is that of the `_Model`."""
+    """`gradient` is that of the `_Quadratic`."""
 
     curvature: Array
     hidden: Array
@@ -115,7 +115,7 @@ class LevenbergMarquardt(Verified):
 
     def descend(self, task: Task, state: _State, found: Evaluation) -> _State:
         slopes = found.jacobian.T * state.scale[:, None]
-        here = _Model(found.x, found.fun, 0.5 * found.gradient * state.scale, gram(slopes))
+        here = _Quadratic(found.x, found.fun, 0.5 * found.gradient * state.scale, gram(slopes))
         gain = state.fun - found.rank
         accepted = gain > 0
         # A long step along a curved valley lands on its wall. The next one usually comes down
@@ -145,7 +145,7 @@ class LevenbergMarquardt(Verified):
         )
         state = select(accepted, moved, select(correcting, state, refused))
         model = select(
-            correcting, here, _Model(state.x, state.fun, state.gradient, state.curvature)
+            correcting, here, _Quadratic(state.x, state.fun, state.gradient, state.curvature)
         )
         model = model.replace(curvature=model.curvature + state.hidden)
         trial, step, hoped = _propose(task, model, state.scale, state.reach)
@@ -171,7 +171,7 @@ def _unit(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, 1)
 
 
-def _hidden_curvature(state: _State, here: _Model) -> Array:
+def _hidden_curvature(state: _State, here: _Quadratic) -> Array:
     """Update the estimate from the change of the gradient, keeping it positive semidefinite.
 
     With large residuals, Gauss-Newton overshoots along some directions. Damping alone would cure
@@ -190,13 +190,13 @@ def _hidden_curvature(state: _State, here: _Model) -> Array:
     return jnp.where(jnp.isfinite(hidden), hidden, 0)
 
 
-def _free_part(task: Task, model: _Model) -> tuple[Array, Array, Array]:
+def _free_part(task: Task, model: _Quadratic) -> tuple[Array, Array, Array]:
     """Return the free coordinates, with the gradient and the curvature along them."""
     free, gradient = free_gradient(task, model.x, model.gradient)
     return free, gradient, jnp.where(free[:, None] & free, model.curvature, 0)
 
 
-def _assess(task: Task, model: _Model, step: Array) -> tuple[Array, Array]:
+def _assess(task: Task, model: _Quadratic, step: Array) -> tuple[Array, Array]:
     """Return the gain predicted for a step, and the reach whose damping equals its curvature."""
     _, gradient, curvature = _free_part(task, model)
     bend = dot(step, dot(curvature, step))
@@ -204,7 +204,9 @@ def _assess(task: Task, model: _Model, step: Array) -> tuple[Array, Array]:
     return -2 * dot(gradient, step) - bend, jnp.where(felt > 0, felt, jnp.inf)
 
 
-def _propose(task: Task, model: _Model, scale: Array, reach: Array) -> tuple[Array, Array, Array]:
+def _propose(
+    task: Task, model: _Quadratic, scale: Array, reach: Array
+) -> tuple[Array, Array, Array]:
     """Return the next trial, then the step that ignores the bounds and the gain it predicts."""
     free, gradient, curvature = _free_part(task, model)
     diagonal = jnp.eye(task.n, dtype=bool)

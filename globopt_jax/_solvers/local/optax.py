@@ -15,7 +15,7 @@ from ..._backend.linalg import dot
 from ..._backend.pool import put, row_at, select
 from ..._backend.record import Record, static
 from ..._model.task import Evaluation, Task
-from ..._model.tracing import Program, Traced, trace
+from ..._model.tracing import Trace, Traced, trace
 from .base import LocalState, free_gradient, local_scale, resolution, verdict
 from .verified import Verified, VerifiedState
 
@@ -109,14 +109,14 @@ class _Optimizer(Record):
             return _trace_with_numbers(update, jax.eval_shape(init, x), answers, (x, x))
 
         x = jax.ShapeDtypeStruct((task.n,), task.dtype)
-        program = traced_update()
-        program = program if capacity == 1 else traced_update()
-        return cls(_trace_with_numbers(init, x), program, capacity)
+        body = traced_update()
+        body = body if capacity == 1 else traced_update()
+        return cls(_trace_with_numbers(init, x), body, capacity)
 
     def advance(self, task: Task, state: Any, answers: _Answers) -> tuple[Array, Any, _Answers]:
         """Return the next point to evaluate, with the optimizer's state and the answers to keep.
 
-        A search inside an update cannot pause for the tally, which owns the budget and the box. So
+        A search inside an update cannot pause for the driver, which owns the budget and the box. So
         the update is replayed from its start until it ends on a point that is already known.
         """
         box = (task.lower, task.upper)
@@ -149,10 +149,10 @@ def _trace_with_numbers(fun: Any, *examples: Any) -> Traced:
         numbers[variable] = np.array([atom.val], aval.dtype)
         return variable
 
-    jaxpr = traced.program.jaxpr
+    jaxpr = traced.trace.jaxpr
     equations = [e.replace(invars=[*map(hoisted, e.invars)]) for e in jaxpr.eqns]
     jaxpr = jaxpr.replace(eqns=equations, invars=[*jaxpr.invars, *numbers])
-    opened = traced.replace(program=Program(jaxpr, traced.program.out_tree))
+    opened = traced.replace(trace=Trace(jaxpr, traced.trace.out_tree))
     # A scalar would become a literal again; a vector stays a constant.
     return trace(
         lambda *args: opened(args, [lax.squeeze(a, [0]) for a in numbers.values()]), *examples
@@ -161,7 +161,7 @@ def _trace_with_numbers(fun: Any, *examples: Any) -> Traced:
 
 def _call(traced: Traced, *args: Any) -> Any:
     # A solver's numbers are cast to the problem's dtype, but these must keep their own.
-    dtypes = [variable.aval.dtype for variable in traced.program.jaxpr.constvars]  # type: ignore[attr-defined]
+    dtypes = [variable.aval.dtype for variable in traced.trace.jaxpr.constvars]  # type: ignore[attr-defined]
     return traced.replace(consts=tuple(map(jnp.asarray, traced.consts, dtypes)))(*args)
 
 

@@ -9,8 +9,8 @@ from jax import Array
 from ..._backend import random
 from ..._backend.linalg import max_abs
 from ..._backend.record import Record
-from ..._engine.ledger import Tally
 from ..._engine.loop import when
+from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
@@ -153,10 +153,10 @@ class Sequential(LocalSolver):
             status=jnp.where(converged, Status.CONVERGED, status).astype(jnp.int32),
         )
 
-    def step(self, task: Task, state: State, tally: Tally) -> tuple[State, Tally]:
-        state, tally = super().step(task, state, tally)
-        return outdone(task, state, tally), tally
+    def step(self, task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
+        state, progress = super().step(task, state, progress)
+        return outdone(task, state, progress), progress
 
-    def report(self, task: Task, state: State, tally: Tally) -> Report:
+    def report(self, task: Task, state: State, progress: Progress) -> Report:
         known = state.status == Status.CONVERGED
         return Report(multipliers=jnp.where(known, state.multipliers, jnp.nan))

@@ -11,8 +11,8 @@ from ..._backend.linalg import dot, max_abs
 from ..._backend.memory import require_memory
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.ledger import Tally
 from ..._engine.loop import when
+from ..._engine.progress import Progress
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
 from .audit import Audit, relative_radius
@@ -89,17 +89,17 @@ class Verified(LocalSolver):
         examine = lambda after: self._examine(task, select(active, state, after), found)
         return when(task, active | rested, examine, after)
 
-    def advance(self, task: Task, state: Any, tally: Tally) -> tuple[Any, Tally]:
-        after, counted = super().advance(task, state, tally)
+    def advance(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
+        after, counted = super().advance(task, state, progress)
         if self.verify:
             # A probe that only ties with the iterate is the less accurate of the two.
-            tie = state.check.active & (counted.fun == tally.fun)
-            counted = counted.replace(x=jnp.where(tie, tally.x, counted.x))
+            tie = state.check.active & (counted.fun == progress.fun)
+            counted = counted.replace(x=jnp.where(tie, progress.x, counted.x))
         return after, counted
 
-    def step(self, task: Task, state: Any, tally: Tally) -> tuple[Any, Tally]:
-        state, tally = super().step(task, state, tally)
-        return outdone(task, state, tally), tally
+    def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
+        state, progress = super().step(task, state, progress)
+        return outdone(task, state, progress), progress
 
     def _radius(self, task: Task, state: Any) -> Array:
         size = extent(task, state.x, state.scale)

@@ -9,8 +9,8 @@ from ..._backend import random
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record, static
 from ..._backend.sobol import Sobol
-from ..._engine.ledger import Tally
 from ..._engine.loop import repeat
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
@@ -95,12 +95,12 @@ class Multistart(Solver):
         sequence = Sobol.scrambled(task.n, seed)
         return _State(first, no, sequence, seed, zero, jnp.int32(RUNNING), zero)
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         words = state.sequence.words(state.nit * self.samples, self.samples)
         points = task.from_unit(random.to_unit(words, task.dtype))
         given = task.has_x0 & (state.nit == 0) & (jnp.arange(self.samples) == 0)
         points = jnp.where(given[:, None], task.x0, points)
-        found, tally = tally.evaluate_many(
+        found, progress = progress.evaluate_many(
             task, points, jnp.where(state.under_way, 0, self.samples)
         )
         descents = state.round.descents
@@ -118,43 +118,43 @@ class Multistart(Solver):
             )
 
         seed = random.fold(state.seed, state.nit)
-        round, tally = repeat(
+        round, progress = repeat(
             task,
-            lambda round, tally: self._descend(task, round, seed, tally),
+            lambda round, progress: self._descend(task, round, seed, progress),
             going,
             select(state.under_way, state.round, fresh),
-            tally,
+            progress,
         )
         over = ~going(round)
         barren = jnp.where(round.fruitful, 0, state.barren + 1)
         # A feasible point can take many more rounds to find than a new minimum.
-        patience = jnp.where(tally.feasible(task), self.patience, 4 * self.patience)
-        done = over & (barren >= patience) & (tally.fun < jnp.inf)
+        patience = jnp.where(progress.feasible(task), self.patience, 4 * self.patience)
+        done = over & (barren >= patience) & (progress.fun < jnp.inf)
         return state.replace(
             round=round,
             under_way=~over,
             barren=jnp.where(over, barren, state.barren),
             status=jnp.where(done, Status.CONVERGED, RUNNING).astype(jnp.int32),
             nit=state.nit + over,
-        ), tally
+        ), progress
 
     def _descend(
-        self, task: Task, round: _Round, seed: Array, tally: Tally
-    ) -> tuple[_Round, Tally]:
+        self, task: Task, round: _Round, seed: Array, progress: Progress
+    ) -> tuple[_Round, Progress]:
         """Make one local run, from the most deserving sample that is left."""
         best, begin = jnp.argmax(round.merit), ~round.descents.active
         x, reach = row_at(round.points, best), 0.25 * self.samples ** (-1 / task.n)
         descents = round.descents.begin(task, self.local, x, reach, random.fold(seed, best), begin)
-        descents, outcome, tally = descents.finish(task, self.local, tally)
+        descents, outcome, progress = descents.finish(task, self.local, progress)
         return round.replace(
             merit=jnp.where(begin & (jnp.arange(self.samples) == best), -1, round.merit),
             runs=round.runs + begin,
             fruitful=round.fruitful | outcome.listed,
             descents=descents,
-        ), tally
+        ), progress
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
-        return state.round.descents.report(task, tally)
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
+        return state.round.descents.report(task, progress)
 
 
 def _isolation(task: Task, points: Array, values: Array, archive: Archive) -> Array:

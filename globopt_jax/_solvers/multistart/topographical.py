@@ -10,8 +10,8 @@ from ..._backend import random
 from ..._backend.pool import Pool, row_at
 from ..._backend.record import Record, static
 from ..._backend.sobol import Sobol
-from ..._engine.ledger import Tally
 from ..._engine.loop import repeat
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
@@ -118,28 +118,28 @@ class Topographical(Solver):
             nit=zero,
         )
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
-        survey, tally = repeat(
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
+        survey, progress = repeat(
             task,
-            lambda survey, tally: self._draw(task, state.sequence, survey, tally),
+            lambda survey, progress: self._draw(task, state.sequence, survey, progress),
             lambda survey: survey.drawn < self.samples,
             state.survey,
-            tally,
+            progress,
         )
         surveyed = survey.drawn >= self.samples
-        fresh = self._choose(task, survey, surveyed & ~state.chosen & tally.live)
+        fresh = self._choose(task, survey, surveyed & ~state.chosen & progress.live)
         runs = state.runs.replace(waiting=jnp.where(state.chosen, state.runs.waiting, fresh))
 
         def going(runs: _Runs) -> Array:
             left = (runs.begun < self.capacity) & (jnp.max(runs.waiting) >= 0)
             return runs.descents.active | left
 
-        runs, tally = repeat(
+        runs, progress = repeat(
             task,
-            lambda runs, tally: self._descend(task, survey, state.seed, runs, tally),
+            lambda runs, progress: self._descend(task, survey, state.seed, runs, progress),
             going,
             runs,
-            tally,
+            progress,
         )
         # Where no run converged, the best point is a mere sample or the end of a failed run.
         found = jnp.min(runs.descents.archive.fun) < jnp.inf
@@ -151,11 +151,11 @@ class Topographical(Solver):
             chosen=surveyed,
             status=jnp.where(surveyed & ~going(runs), status, RUNNING).astype(jnp.int32),
             nit=runs.begun,
-        ), tally
+        ), progress
 
     def _draw(
-        self, task: Task, sequence: Sobol, survey: _Survey, tally: Tally
-    ) -> tuple[_Survey, Tally]:
+        self, task: Task, sequence: Sobol, survey: _Survey, progress: Progress
+    ) -> tuple[_Survey, Progress]:
         """Evaluate a block of points, and append those worth ranking."""
         place = jnp.arange(_BLOCK)
         if self.sampling == "paper":
@@ -165,7 +165,7 @@ class Topographical(Solver):
         given = task.has_x0 & (survey.drawn + place == 0)
         points = jnp.where(given[:, None], task.x0, task.from_unit(unit))
         wanted = jnp.minimum(self.samples - survey.drawn, _BLOCK)
-        found, tally = tally.evaluate_many(task, points, wanted)
+        found, progress = progress.evaluate_many(task, points, wanted)
 
         merit = found.fun + _PENALTY * jnp.sum(jnp.abs(found.eq), axis=1)
         excess = jnp.max(found.ineq, axis=1, initial=0)
@@ -176,9 +176,9 @@ class Topographical(Solver):
         before = jnp.sum(keep & (place <= place[:, None]), axis=1)
         order = jnp.argmax(before == place[:, None] + 1, axis=1)
         block = jax.tree.map(lambda a: a[order], Sample(points, excess, merit))
-        samples = survey.samples.write(survey.kept, block, tally.live)
+        samples = survey.samples.write(survey.kept, block, progress.live)
         kept = survey.kept + jnp.sum(keep, dtype=jnp.int32)
-        return _Survey(samples, kept, survey.drawn + _BLOCK), tally
+        return _Survey(samples, kept, survey.drawn + _BLOCK), progress
 
     def _choose(self, task: Task, survey: _Survey, where: Array) -> Array:
         """Return the prominence of each start, and -1 for the other samples."""
@@ -193,15 +193,15 @@ class Topographical(Solver):
         return jnp.where(given, len(counts) + 1, waiting)
 
     def _descend(
-        self, task: Task, survey: _Survey, seed: Array, runs: _Runs, tally: Tally
-    ) -> tuple[_Runs, Tally]:
+        self, task: Task, survey: _Survey, seed: Array, runs: _Runs, progress: Progress
+    ) -> tuple[_Runs, Progress]:
         """Make one local run, from the most prominent start that is left."""
         best, begin = jnp.argmax(runs.waiting), ~runs.descents.active
         x, reach = row_at(survey.samples.rows.x, best), 0.25 * self.samples ** (-1 / task.n)
         descents = runs.descents.begin(task, self.local, x, reach, random.fold(seed, best), begin)
-        descents, _, tally = descents.finish(task, self.local, tally)
+        descents, _, progress = descents.finish(task, self.local, progress)
         taken = begin & (jnp.arange(len(runs.waiting)) == best)
-        return _Runs(jnp.where(taken, -1, runs.waiting), descents, runs.begun + begin), tally
+        return _Runs(jnp.where(taken, -1, runs.waiting), descents, runs.begun + begin), progress
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
-        return state.runs.descents.report(task, tally)
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
+        return state.runs.descents.report(task, progress)

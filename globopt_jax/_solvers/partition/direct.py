@@ -9,12 +9,12 @@ from jax import Array
 from ..._backend import random
 from ..._backend.pool import Pool, row_at, select
 from ..._backend.record import Record, static
-from ..._engine.ledger import Tally
 from ..._engine.loop import repeat
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver, pool_size
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Task
-from ..local.descents import Descents, Progress, choose_local
+from ..local.descents import Descents, LastGain, choose_local
 from . import boxes, selection
 from .boxes import Box
 from .selection import Partition
@@ -24,7 +24,7 @@ _MAX_MINIMA = 16
 _SHORTLIST = 16
 
 
-class _Sweep(Record):
+class _Division(Record):
     """The partition, and the queue of boxes that this iteration divides."""
 
     partition: Partition
@@ -52,12 +52,12 @@ class _Sweep(Record):
 class _Polish(Record):
     descents: Descents
     tried: Pool[Array]
-    progress: Progress
+    last_gain: LastGain
     seed: Array
 
 
 class _State(Record):
-    sweep: _Sweep
+    division: _Division
     polish: _Polish | None
     status: Array
     nit: Array
@@ -132,31 +132,31 @@ class Direct(Solver):
         # The first "division" only evaluates the centre.
         centres = jnp.tile(centre, (2 * task.n, 1))
         partition = Partition(pool, zero, centre, inf, -inf, unknown)
-        sweep = _Sweep(partition, queue, zero + 1, zero, whole, centres, zero + 1, zero)
+        division = _Division(partition, queue, zero + 1, zero, whole, centres, zero + 1, zero)
         polish = None
         if self.polish:
             descents = Descents.idle(task, self.local, _MAX_MINIMA, seed)
             descents = descents.replace(active=jnp.array(task.has_x0))
-            polish = _Polish(descents, Pool.like(jnp.array(False), rows), Progress.none(task), seed)
-        return _State(sweep, polish, jnp.int32(RUNNING), zero)
+            polish = _Polish(descents, Pool.like(jnp.array(False), rows), LastGain.none(task), seed)
+        return _State(division, polish, jnp.int32(RUNNING), zero)
 
-    def ask(self, task: Task, sweep: _Sweep) -> tuple[Array, Array]:
+    def ask(self, task: Task, division: _Division) -> tuple[Array, Array]:
         """Return the next points, in the unit cube, and how many of them are wanted."""
-        return sweep.centres, sweep.wanted
+        return division.centres, division.wanted
 
-    def tell(self, task: Task, sweep: _Sweep, found: Evaluation, live: Array) -> _Sweep:
+    def tell(self, task: Task, division: _Division, found: Evaluation, live: Array) -> _Division:
         """Divide the next box, given what was found at the points asked for."""
-        partition, index = sweep.partition, sweep.queue.get(sweep.done)
-        centres, count = self.ask(task, sweep)
-        sampled = sweep.box.replace(
+        partition, index = division.partition, division.queue.get(division.done)
+        centres, count = self.ask(task, division)
+        sampled = division.box.replace(
             centre=centres,
             value=jnp.where(jnp.arange(len(centres)) < count, found.rank, jnp.inf),
             excess=task.excess(found.violation) if task.constrained else None,
         )
         values = partition.merit(sampled)
-        parent, children = boxes.divide(task, sweep.box, sampled, values)
+        parent, children = boxes.divide(task, division.box, sampled, values)
         first = jax.tree.map(lambda a: a[0], children)
-        whole = sweep.box.replace(value=first.value, excess=first.excess)
+        whole = division.box.replace(value=first.value, excess=first.excess)
         parent = select(partition.count == 0, whole, parent)
         pool = partition.boxes.write(partition.count, children, live).set(index, parent, live)
         best = jnp.argmin(values)
@@ -168,57 +168,59 @@ class Direct(Solver):
             least=jnp.minimum(least, partition.least),
             greatest=jnp.max(values, where=values < jnp.inf, initial=partition.greatest),
         )
-        finest = jnp.maximum(sweep.finest, parent.cuts)
-        return sweep.replace(partition=partition, finest=finest).at(task, sweep.done + 1)
+        finest = jnp.maximum(division.finest, parent.cuts)
+        return division.replace(partition=partition, finest=finest).at(task, division.done + 1)
 
-    def plan(self, task: Task, sweep: _Sweep, where: Array, tally: Tally) -> _Sweep:
+    def plan(self, task: Task, division: _Division, where: Array, progress: Progress) -> _Division:
         """Select the boxes of the next iteration, if `where` holds."""
-        partition = sweep.partition
+        partition = division.partition
         if task.constrained:
-            known = tally.feasible(task) & (tally.fun < jnp.inf)
-            partition = partition.repriced(task, jnp.where(known, tally.fun, jnp.inf))
+            known = progress.feasible(task) & (progress.fun < jnp.inf)
+            partition = partition.repriced(task, jnp.where(known, progress.fun, jnp.inf))
         rule = selection.RULES[self.variant]
-        queue, length = rule(task, partition, self.eps, sweep.queue, where)
+        queue, length = rule(task, partition, self.eps, division.queue, where)
         length = jnp.where(jnp.any(task.width > 0), length, 0)
-        planned = sweep.replace(partition=partition, queue=queue, length=length)
-        return select(where, planned.at(task, jnp.int32(0)), sweep)
+        planned = division.replace(partition=partition, queue=queue, length=length)
+        return select(where, planned.at(task, jnp.int32(0)), division)
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
-        def divide(sweep: _Sweep, tally: Tally) -> tuple[_Sweep, Tally]:
-            centres, count = self.ask(task, sweep)
-            found, tally = tally.evaluate_many(task, task.from_unit(centres), count)
-            return self.tell(task, sweep, found, tally.live), tally
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
+        def divide(division: _Division, progress: Progress) -> tuple[_Division, Progress]:
+            centres, count = self.ask(task, division)
+            found, progress = progress.evaluate_many(task, task.from_unit(centres), count)
+            return self.tell(task, division, found, progress.live), progress
 
-        polish, ready = state.polish, tally.live
+        polish, ready = state.polish, progress.live
         if polish is not None:
-            descents, _, tally = polish.descents.finish(task, self.local, tally)
+            descents, _, progress = polish.descents.finish(task, self.local, progress)
             polish = polish.replace(descents=descents)
-            ready &= ~descents.active & ~tally.on_target(task)
+            ready &= ~descents.active & ~progress.on_target(task)
 
-        sweep, tally = repeat(
+        division, progress = repeat(
             task,
             divide,
-            lambda sweep: ready & sweep.pending & _has_room(task, sweep),
-            state.sweep,
-            tally,
+            lambda division: ready & division.pending & _has_room(task, division),
+            state.division,
+            progress,
             past_target=True,
         )
-        swept = ready & ~sweep.pending
-        sweep = self.plan(task, sweep, swept, tally)
-        converged = ~sweep.pending | (boxes.radius(task, sweep.finest) < self.xtol)
+        divided = ready & ~division.pending
+        division = self.plan(task, division, divided, progress)
+        converged = ~division.pending | (boxes.radius(task, division.finest) < self.xtol)
         if polish is not None:
-            progress, _ = polish.progress.after(task, tally)
-            polish = select(swept, polish.replace(progress=progress), polish)
-            converged |= tally.nfev - progress.nfev > self.patience * task.n
-            polish = self._begin_polish(task, sweep, polish, swept, tally)
-        status = jnp.where(swept & converged, Status.CONVERGED, RUNNING).astype(jnp.int32)
-        return _State(sweep, polish, status, state.nit + (swept & (sweep.finest > 0))), tally
+            last_gain, _ = polish.last_gain.after(task, progress)
+            polish = select(divided, polish.replace(last_gain=last_gain), polish)
+            converged |= progress.nfev - last_gain.nfev > self.patience * task.n
+            polish = self._begin_polish(task, division, polish, divided, progress)
+        status = jnp.where(divided & converged, Status.CONVERGED, RUNNING).astype(jnp.int32)
+        return _State(
+            division, polish, status, state.nit + (divided & (division.finest > 0))
+        ), progress
 
     def _begin_polish(
-        self, task: Task, sweep: _Sweep, polish: _Polish, where: Array, tally: Tally
+        self, task: Task, division: _Division, polish: _Polish, where: Array, progress: Progress
     ) -> _Polish:
         """Start a local run in the best selected box that no known minimum explains."""
-        partition, archive = sweep.partition, polish.descents.archive
+        partition, archive = division.partition, polish.descents.archive
         lowest = jnp.min(archive.fun)
 
         def appeal(index: Array) -> Array:
@@ -228,15 +230,15 @@ class Direct(Solver):
             explained = jnp.any(close & (archive.fun <= box.value))
             return jnp.where(explained | polish.tried.get(index), jnp.inf, box.value)
 
-        shortlist = sweep.queue.read(0, _SHORTLIST)
+        shortlist = division.queue.read(0, _SHORTLIST)
         values = jnp.where(
-            jnp.arange(_SHORTLIST) < sweep.length, jax.vmap(appeal)(shortlist), jnp.inf
+            jnp.arange(_SHORTLIST) < division.length, jax.vmap(appeal)(shortlist), jnp.inf
         )
         index, value = row_at(shortlist, jnp.argmin(values)), jnp.min(values)
         # Polishing gets about a third of the evaluations, and any box that beats every minimum.
-        affordable = 2 * (tally.nfev - partition.count) < partition.count
-        leads = (value < lowest) & (value <= tally.fun) & tally.feasible(task)
-        begin = where & (value < jnp.inf) & (affordable | leads) & (sweep.finest > 0)
+        affordable = 2 * (progress.nfev - partition.count) < partition.count
+        leads = (value < lowest) & (value <= progress.fun) & progress.feasible(task)
+        begin = where & (value < jnp.inf) & (affordable | leads) & (division.finest > 0)
         box = partition.boxes.get(index)
         descents = polish.descents.begin(
             task,
@@ -251,12 +253,12 @@ class Direct(Solver):
         )
 
     def status(self, task: Task, state: _State) -> Array:
-        full = (state.status == RUNNING) & ~_has_room(task, state.sweep)
+        full = (state.status == RUNNING) & ~_has_room(task, state.division)
         return jnp.where(full, Status.CAPACITY, state.status)
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
-        return state.polish.descents.report(task, tally) if state.polish else Report()
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
+        return state.polish.descents.report(task, progress) if state.polish else Report()
 
 
-def _has_room(task: Task, sweep: _Sweep) -> Array:
-    return sweep.partition.count + 2 * task.n <= sweep.partition.boxes.capacity
+def _has_room(task: Task, division: _Division) -> Array:
+    return division.partition.count + 2 * task.n <= division.partition.boxes.capacity

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._backend.pool import Pool, select
 from ..._backend.record import Record, static
-from ..._engine.ledger import Tally
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver, pool_size
 from ..._model.status import RUNNING, Status
 from ..._model.task import Need, Task
@@ -91,12 +91,12 @@ class Shubert(Solver):
         floors = Pool.like(low, blocks)
         return _State(pieces, floors, zero, whole, low, jnp.array(True), jnp.int32(RUNNING), zero)
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
         piece = state.piece
         # The first two steps evaluate the ends of the interval.
         opening = state.nit < 2
         x = jnp.where(opening, piece.ends[jnp.minimum(state.nit, 1)], self._apex(piece))
-        found, tally = tally.evaluate(task, x[None], Need.VALUE)
+        found, progress = progress.evaluate(task, x[None], Need.VALUE)
         defined = jnp.isfinite(found.fun)
         worst = jnp.where(defined, jnp.maximum(state.worst, found.fun), state.worst)
         value = jnp.where(defined, found.fun, jnp.where(worst > -jnp.inf, worst, 0))
@@ -106,14 +106,14 @@ class Shubert(Solver):
         right, right_fits = self._piece(task, x, b, value, at_b)
         left = select(state.nit == 0, piece.replace(values=left.values), left)
         count = jnp.maximum(state.nit, 1)
-        pieces = state.pieces.set(state.lowest, left, tally.live)
-        pieces = pieces.set(count - 1, right, tally.live & ~opening)
-        floors, lowest = _find_lowest(pieces, state.floors, state.lowest, count, tally.live)
+        pieces = state.pieces.set(state.lowest, left, progress.live)
+        pieces = pieces.set(count - 1, right, progress.live & ~opening)
+        floors, lowest = _find_lowest(pieces, state.floors, state.lowest, count, progress.live)
 
         sound = state.sound & defined
         contradicted = sound & ~(left_fits & (right_fits | opening))
         least = pieces.get(lowest)
-        closed = tally.fun - least.bound <= self.atol + self.rtol * jnp.abs(tally.fun)
+        closed = progress.fun - least.bound <= self.atol + self.rtol * jnp.abs(progress.fun)
         apex = self._apex(least)
         spent = (state.nit > 0) & ((apex <= least.ends[0]) | (apex >= least.ends[1]))
         status = jnp.select(
@@ -122,7 +122,7 @@ class Shubert(Solver):
             RUNNING,
         ).astype(jnp.int32)
         sound &= ~contradicted
-        return _State(pieces, floors, lowest, least, worst, sound, status, state.nit + 1), tally
+        return _State(pieces, floors, lowest, least, worst, sound, status, state.nit + 1), progress
 
     def _apex(self, piece: _Piece) -> Array:
         """Return where the two cones meet, kept off the ends so that every piece shrinks."""
@@ -146,7 +146,7 @@ class Shubert(Solver):
         full = (state.status == RUNNING) & (state.nit > state.pieces.capacity)
         return jnp.where(full, Status.CAPACITY, state.status)
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
         return Report(jnp.where(state.sound, state.piece.bound, -jnp.inf))
 
 

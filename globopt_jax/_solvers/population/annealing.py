@@ -10,7 +10,7 @@ from ..._backend.pool import select
 from ..._backend.record import Record, static
 from ..._model.task import Task
 from . import cube
-from .base import MAX_SIZE, PopulationSolver, Run, scatter
+from .base import MAX_SIZE, Epoch, PopulationSolver, scatter
 from .scores import Scored
 
 
@@ -80,11 +80,11 @@ class SimulatedAnnealing(PopulationSolver):
         walkers = Scored.unknown(task, scatter(task, centre, seed, self.chains))
         return _Chains(walkers, walkers.fun, jnp.zeros((), task.dtype), jnp.int32(0))
 
-    def _warmth(self, task: Task, run: Run) -> Array:
+    def _warmth(self, task: Task, run: Epoch) -> Array:
         stages = 1 + jnp.maximum(run.age - self.samples, 0) // self.stage
         return self.cooling ** stages.astype(task.dtype)  # type: ignore[no-any-return]
 
-    def propose(self, task: Task, run: Run, seed: Array) -> Array:
+    def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         walkers, shape = run.population.walkers, (self.chains, task.n)
         if self.steps == "cooled":
             size = self._warmth(task, run)
@@ -96,7 +96,7 @@ class SimulatedAnnealing(PopulationSolver):
         genes = jnp.where(lost[:, None], anywhere, cube.reflect(stepped))
         return jnp.where(run.age == 0, walkers.genes, genes)
 
-    def absorb(self, task: Task, run: Run, batch: Scored, seed: Array) -> _Chains:
+    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Chains:
         chains, opening = run.population, run.age < self.samples
         jumps = jnp.abs(batch.fun - chains.previous)
         jump = jnp.max(jumps, where=opening & (jumps < jnp.inf), initial=chains.jump)
@@ -114,6 +114,6 @@ class SimulatedAnnealing(PopulationSolver):
     def gathered(self, points: Array, tolerance: Array) -> Array:
         return jnp.array(False)
 
-    def stalled(self, task: Task, run: Run) -> Array:
+    def stalled(self, task: Task, run: Epoch) -> Array:
         frozen = run.age - run.population.moved > 100 + 50 * task.n
         return frozen | ((self._warmth(task, run) < 1e-14) & (run.idle > 100 + 50 * task.n))  # type: ignore[no-any-return]

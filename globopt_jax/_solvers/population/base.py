@@ -11,8 +11,8 @@ from jax import Array, lax
 from ..._backend import random
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.ledger import Tally
 from ..._engine.loop import repeat
+from ..._engine.progress import Progress
 from ..._engine.solver import Report, Solver
 from ..._model.status import RUNNING, Status
 from ..._model.task import Task
@@ -28,7 +28,7 @@ _COARSE = 1e-4
 _SAME = 1e-3
 
 
-class Run(Record):
+class Epoch(Record):
     """One population, from its random start to its collapse."""
 
     population: Any
@@ -50,7 +50,7 @@ class Run(Record):
 
 
 class _State(Record):
-    run: Run
+    run: Epoch
     descents: Descents | None
     origin: Array
     """The point that was polished last."""
@@ -95,18 +95,18 @@ class PopulationSolver(Solver):
         """Return a population that is yet to be evaluated, in or around `centre`."""
 
     @abc.abstractmethod
-    def propose(self, task: Task, run: Run, seed: Array) -> Array:
+    def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         """Return the genes of the next batch, one individual to a row."""
 
     @abc.abstractmethod
-    def absorb(self, task: Task, run: Run, batch: Scored, seed: Array) -> Any:
+    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> Any:
         """Return the population that follows from the scores of a batch."""
 
     def express(self, task: Task, genes: Array) -> Array:
         """Return the points of the unit cube that genes stand for."""
         return genes
 
-    def stalled(self, task: Task, run: Run) -> Array:
+    def stalled(self, task: Task, run: Epoch) -> Array:
         """Whether a run should end though its points are still spread out."""
         return run.idle > 100 + 20 * task.n
 
@@ -138,12 +138,12 @@ class PopulationSolver(Solver):
             nit=zero,
         )
 
-    def _new_run(self, task: Task, seed: Array, restarts: Array) -> Run:
+    def _new_run(self, task: Task, seed: Array, restarts: Array) -> Epoch:
         zero, seed = jnp.int32(0), random.fold(seed, restarts)
         centre = random.uniform(random.fold(seed, 0), (task.n,), task.dtype)
         if task.has_x0:
             centre = jnp.where(restarts == 0, cube.to_cube(task, task.x0), centre)
-        return Run(
+        return Epoch(
             population=self.populate(task, centre, random.fold(seed, 1), restarts),
             seed=random.fold(seed, 2),
             age=zero,
@@ -156,21 +156,27 @@ class PopulationSolver(Solver):
             collapsed=jnp.array(False),
         )
 
-    def step(self, task: Task, state: _State, tally: Tally) -> tuple[_State, Tally]:
-        def going(run: Run) -> Array:
+    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
+        def going(run: Epoch) -> Array:
             return ~run.collapsed & (run.spent < run.pause)
 
-        run, tally = repeat(
-            task, lambda run, tally: self._breed(task, state, run, tally), going, state.run, tally
+        run, progress = repeat(
+            task,
+            lambda run, progress: self._breed(task, state, run, progress),
+            going,
+            state.run,
+            progress,
         )
         paused = ~going(run)
         state = state.replace(run=run, nit=state.nit + run.age - state.run.age)
         if state.descents is not None:
-            state, active, tally = self._polish(task, state, state.descents, paused, tally)
+            state, active, progress = self._polish(task, state, state.descents, paused, progress)
             paused &= ~active
-        return select(paused, self._review(task, state), state), tally
+        return select(paused, self._review(task, state), state), progress
 
-    def _breed(self, task: Task, state: _State, run: Run, tally: Tally) -> tuple[Run, Tally]:
+    def _breed(
+        self, task: Task, state: _State, run: Epoch, progress: Progress
+    ) -> tuple[Epoch, Progress]:
         """Evaluate one batch, and judge whether the run has collapsed."""
         seed = random.fold(run.seed, run.age)
         genes = self.propose(task, run, seed)
@@ -180,7 +186,7 @@ class PopulationSolver(Solver):
             points = jnp.where(opening[:, None], task.x0, points)
         # Without the barrier XLA computes a point anew for each use, and may round it differently.
         points = lax.optimization_barrier(points)
-        found, tally = tally.evaluate_many(task, points, size)
+        found, progress = progress.evaluate_many(task, points, size)
         batch = Scored(genes, found.rank, found.violation)
 
         lenient = task
@@ -201,7 +207,7 @@ class PopulationSolver(Solver):
         collapsed = jnp.all(task.width == 0)
         if self.restart:
             collapsed |= self.stalled(task, run) | self.gathered(points, tolerance)
-        return run.replace(collapsed=collapsed), tally
+        return run.replace(collapsed=collapsed), progress
 
     def gathered(self, points: Array, tolerance: Array) -> Array:
         """Whether a batch has shrunk to one point."""
@@ -216,8 +222,8 @@ class PopulationSolver(Solver):
         return jnp.where(leads, fine, _COARSE) * task.width + task.eps * jnp.abs(best.genes)
 
     def _polish(
-        self, task: Task, state: _State, descents: Descents, paused: Array, tally: Tally
-    ) -> tuple[_State, Array, Tally]:
+        self, task: Task, state: _State, descents: Descents, paused: Array, progress: Progress
+    ) -> tuple[_State, Array, Progress]:
         """Descend from the run's best point if that is news. Also say if the descent goes on."""
         best = state.run.best
         news = (best.fun < jnp.inf) & jnp.any(best.genes != state.origin)
@@ -226,11 +232,11 @@ class PopulationSolver(Solver):
         fixed = cube.with_integers_fixed(task, best.genes)
         seed = random.fold(state.seed, -1 - state.nit)
         descents = descents.begin(fixed, self.local, best.genes, 0.01, seed, begin)
-        descents, outcome, tally = descents.finish(fixed, self.local, tally)
+        descents, outcome, progress = descents.finish(fixed, self.local, progress)
         end = Scored(descents.run.x, descents.run.fun, descents.run.violation)
         champion = select(outcome.ended, state.champion.or_better(task, end), state.champion)
         state = state.replace(descents=descents, origin=origin, champion=champion)
-        return state, descents.active, tally
+        return state, descents.active, progress
 
     def _review(self, task: Task, state: _State) -> _State:
         """Close a pause: let the run go on, or compare it with the record and start another."""
@@ -252,8 +258,8 @@ class PopulationSolver(Solver):
         pause = run.spent + jnp.minimum(run.spent, np.iinfo(np.int32).max - run.spent)
         return select(run.collapsed, restarted, state.replace(run=run.replace(pause=pause)))
 
-    def report(self, task: Task, state: _State, tally: Tally) -> Report:
-        return state.descents.report(task, tally) if state.descents else Report()
+    def report(self, task: Task, state: _State, progress: Progress) -> Report:
+        return state.descents.report(task, progress) if state.descents else Report()
 
 
 def scatter(task: Task, centre: Array, seed: Array, size: int) -> Array:
@@ -262,7 +268,7 @@ def scatter(task: Task, centre: Array, seed: Array, size: int) -> Array:
     return jnp.where(jnp.arange(size)[:, None] == 0, centre, points)
 
 
-def _next_slack(task: Task, run: Run, batch: Scored) -> Array:
+def _next_slack(task: Task, run: Epoch, batch: Scored) -> Array:
     """Tighten the equalities as fast as the population meets them (Takahama and Sakai, 2006)."""
     finite = batch.violation < jnp.inf
     typical = jnp.nan_to_num(jnp.mean(batch.violation, where=finite))

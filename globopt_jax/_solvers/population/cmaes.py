@@ -15,7 +15,7 @@ from ..._backend.record import Record, static
 from ..._engine.loop import when
 from ..._model.task import Task
 from . import cube
-from .base import PopulationSolver, Run
+from .base import Epoch, PopulationSolver
 from .scores import Scored
 
 # Within this distance of a face, the map into the cube is a parabola. A wider margin bends
@@ -132,13 +132,13 @@ class CMAES(PopulationSolver):
         blank = jnp.zeros((2**self.doublings, self.size), task.dtype)
         return _Population(gaussian, Scored(None, blank, blank), restarts % (self.doublings + 1))
 
-    def _draw(self, task: Task, run: Run, age: Array) -> tuple[Array, Array]:
+    def _draw(self, task: Task, run: Epoch, age: Array) -> tuple[Array, Array]:
         """Return a batch's standard normal vectors, and the same in the shape of the covariance."""
         assert self.size is not None
         white = random.normal(random.fold(run.seed, age), (self.size, task.n), task.dtype)
         return white, times_transpose(white, run.population.gaussian.root)
 
-    def propose(self, task: Task, run: Run, seed: Array) -> Array:
+    def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         gaussian = run.population.gaussian
         return gaussian.mean + gaussian.sigma * self._draw(task, run, run.age)[1]  # type: ignore[no-any-return]
 
@@ -149,7 +149,7 @@ class CMAES(PopulationSolver):
         below, above = jnp.maximum(_MARGIN - u, 0), jnp.maximum(u - 1 + _MARGIN, 0)
         return jnp.clip(u + (below**2 - above**2) / (4 * _MARGIN), 0, 1)
 
-    def absorb(self, task: Task, run: Run, batch: Scored, seed: Array) -> _Population:
+    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Population:
         old = run.population
         batches = 1 << old.level
         place = run.age & (batches - 1)
@@ -164,7 +164,7 @@ class CMAES(PopulationSolver):
         )
         return _Population(gaussian, scores, old.level)
 
-    def _adapt(self, task: Task, run: Run, scores: Scored, batches: Array) -> _Gaussian:
+    def _adapt(self, task: Task, run: Epoch, scores: Scored, batches: Array) -> _Gaussian:
         """Update the distribution from a whole generation."""
         assert self.size is not None
         n, size, old, level = task.n, self.size, run.population.gaussian, run.population.level
@@ -208,7 +208,7 @@ class CMAES(PopulationSolver):
         sound = jnp.isfinite(jnp.sum(root) + sigma)
         return select(sound, new, old.replace(broken=jnp.array(True)))
 
-    def stalled(self, task: Task, run: Run) -> Array:
+    def stalled(self, task: Task, run: Epoch) -> Array:
         assert self.size is not None
         patience = (100 << run.population.level) + int(100 * task.n**1.5 / self.size)
         return run.population.gaussian.broken | (run.idle > patience)  # type: ignore[no-any-return]

@@ -9,7 +9,7 @@ from ..._backend import random
 from ..._backend.pool import select
 from ..._backend.record import Record, static
 from ..._model.task import Task
-from .base import MAX_SIZE, PopulationSolver, Run, scatter
+from .base import MAX_SIZE, Epoch, PopulationSolver, scatter
 from .scores import Scored, duel, take
 
 # How fast the typical rates follow those that succeed.
@@ -73,7 +73,7 @@ class DifferentialEvolution(PopulationSolver):
         crossover = jnp.where(restarts % 2 == 0, 0.9, 0.3).astype(task.dtype)
         return _Population(Scored.unknown(task, genes), genes, half, crossover)
 
-    def _rates(self, task: Task, run: Run) -> tuple[Array, Array]:
+    def _rates(self, task: Task, run: Epoch) -> tuple[Array, Array]:
         """Return each trial's mutation factor and crossover probability."""
         typical, shape = run.population, run.population.members.fun.shape
         seed = random.fold(run.seed, -1 - run.age)
@@ -86,7 +86,7 @@ class DifferentialEvolution(PopulationSolver):
             crossover if self.crossover is None else jnp.full(shape, self.crossover, task.dtype),
         )
 
-    def propose(self, task: Task, run: Run, seed: Array) -> Array:
+    def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         members, x = run.population.members, run.population.members.genes
         size = len(x)
 
@@ -114,7 +114,7 @@ class DifferentialEvolution(PopulationSolver):
         crossed |= draw(4, task.n)[:, None] == jnp.arange(task.n)
         return jnp.where(crossed & (run.age > 0), mutant, x)
 
-    def absorb(self, task: Task, run: Run, batch: Scored, seed: Array) -> _Population:
+    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Population:
         old = run.population
         mutation, crossover = self._rates(task, run)
         won = batch.beats(task, old.members) & (run.age > 0)

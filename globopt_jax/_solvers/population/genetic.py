@@ -12,7 +12,7 @@ from ..._backend.pool import select
 from ..._backend.record import Record, static
 from ..._model.task import Task
 from . import cube, scores
-from .base import MAX_SIZE, PopulationSolver, Run, scatter
+from .base import MAX_SIZE, Epoch, PopulationSolver, scatter
 from .scores import Scored
 
 _SELECTIONS = {"rank": scores.by_rank, "roulette": scores.by_roulette}
@@ -64,10 +64,10 @@ class _GeneticAlgorithm(PopulationSolver):
         genes = self.encode(scatter(task, centre, seed, self.size))
         return _Parents(Scored.unknown(task, genes), Scored.unknown(task, genes[0]))
 
-    def propose(self, task: Task, run: Run, seed: Array) -> Array:
+    def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         def chance(stream: int, count: int, probability: Array) -> Array:
-            dice = random.uniform(random.fold(seed, stream), (count, 1), task.dtype)
-            return (dice < probability) & (run.age > 0)
+            draws = random.uniform(random.fold(seed, stream), (count, 1), task.dtype)
+            return (draws < probability) & (run.age > 0)
 
         half, chosen = self.size // 2, run.population.chosen
         a, b = (
@@ -77,7 +77,7 @@ class _GeneticAlgorithm(PopulationSolver):
         genes = self.cross(task, a, b, chance(0, half, self.crossover), random.fold(seed, 1))
         return self.mutate(task, genes, chance(2, self.size, self.mutation), random.fold(seed, 3))
 
-    def absorb(self, task: Task, run: Run, batch: Scored, seed: Array) -> _Parents:
+    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Parents:
         elite = run.population.elite.or_better(task, batch.best(task))
         chosen = batch.take(_SELECTIONS[self.selection](task, batch, self.pressure, seed))
         # The draws are independent, so the first slot is as good as a random one.

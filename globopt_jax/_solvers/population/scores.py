@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..._backend import random
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record
-from ..._engine.ledger import best_of, ranking
+from ..._engine.progress import best_of, ranking
 from ..._model.task import Task
 
 

@@ -9,7 +9,7 @@ from ..._backend import random
 from ..._backend.record import static
 from ..._model.task import Task
 from . import cube
-from .base import MAX_SIZE, PopulationSolver, Run
+from .base import MAX_SIZE, Epoch, PopulationSolver
 from .scores import Scored
 
 
@@ -55,12 +55,12 @@ class SimpleEvolution(PopulationSolver):
     def populate(self, task: Task, centre: Array, seed: Array, restarts: Array) -> Scored:
         return Scored.unknown(task, centre)
 
-    def propose(self, task: Task, run: Run, seed: Array) -> Array:
+    def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         spread = self.radius * self.finest ** jnp.linspace(1, 0, self.size, dtype=task.dtype)
         steps = spread[:, None] * random.normal(seed, (self.size, task.n), task.dtype)
         return cube.reflect(run.population.genes + steps)
 
-    def absorb(self, task: Task, run: Run, batch: Scored, seed: Array) -> Scored:
+    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> Scored:
         # On a plateau, or where nothing is defined, the widest sample wins the tie.
         best = Scored(batch.genes[::-1], batch.fun[::-1], batch.violation[::-1]).best(task)
         return best.or_better(task, run.population) if self.elitist else best

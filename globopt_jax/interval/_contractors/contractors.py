@@ -71,11 +71,11 @@ def newton(
     jacobian: linear.Matrix,
     box: Sequence[Node],
     centre: Sequence[Node],
-    sweep: linear.Sweep = linear.gauss_seidel,
+    operator: linear.Operator = linear.gauss_seidel,
 ) -> tuple[Box, Node]:
     """One Newton step from the `residuals` at `centre`, and whether it proves a unique zero."""
     matrix, right = linear.precondition(jacobian, [-r for r in residuals])
-    steps, image = sweep(matrix, right, offsets(box, centre))
+    steps, image = operator(matrix, right, offsets(box, centre))
     inside = (
         ops.both(ops.LESS(ops.LOWER(x), c + d), ops.LESS(c + d, ops.UPPER(x)))
         for x, c, d in zip(box, centre, image, strict=True)
@@ -85,13 +85,13 @@ def newton(
 
 
 def newton_on_system(
-    system: Sequence[Function], sweep: linear.Sweep = linear.gauss_seidel
+    system: Sequence[Function], operator: linear.Operator = linear.gauss_seidel
 ) -> tuple[Box, Node]:
     """`newton` for equations that equal zero, applied only where they are continuous."""
     box, graph = system[0].variables, system[0].graph
     centre = midpoint(box)
     residuals, jacobian = [f.value_at(centre) for f in system], [f.mean_gradient for f in system]
-    narrowed, unique = newton(residuals, jacobian, box, centre, sweep)
+    narrowed, unique = newton(residuals, jacobian, box, centre, operator)
     valid = ops.all_of(graph, (f.continuous for f in system))
     guarded = [ops.select(valid, new, old) for new, old in zip(narrowed, box, strict=True)]
     return guarded, ops.both(valid, unique)
@@ -172,7 +172,7 @@ class Propagation(NamedTuple):
 
 
 def propagate(constraints: Sequence[Constraint]) -> Propagation:
-    """Forward-backward propagation (Benhamou et al. 1999), over all constraints in one sweep.
+    """Forward-backward propagation (Benhamou et al. 1999), over all constraints in one pass.
 
     It stops at selections and comparisons, whose operands need not even be defined.
     """
@@ -180,7 +180,7 @@ def propagate(constraints: Sequence[Constraint]) -> Propagation:
     narrowed: dict[Node, Node] = {}
     for f, target in constraints:
         narrowed[f.value] = ops.INTERSECT(narrowed.get(f.value, f.value), target)
-    # A contradiction shows where two demands meet, or where the sweep stops.
+    # A contradiction shows where two demands meet, or where the pass stops.
     meetings = set(narrowed)
     for node in reversed(ancestors(narrowed)):
         if node not in narrowed:

@@ -12,7 +12,7 @@ from .._programs import operations as ops
 from .._programs.forms import Function, midpoint, offsets
 from .._programs.graph import Node
 from .._programs.program import Routine, assemble
-from .._rules.function_graph import Posed
+from .._rules.function_graph import FunctionGraph
 
 _DESCENT_STEPS = 200
 
@@ -55,13 +55,13 @@ def underestimator(fun: Callable[..., Any]) -> Callable[..., Underestimator]:
     """
 
     def underestimate(lower: Any, upper: Any, *args: Any) -> Underestimator:
-        posed = Posed(fun, lower, upper, args)
-        if len(posed.functions) != 1:
-            raise ValueError(f"fun must return one number, not {len(posed.functions)}.")
-        (f,), graph, z = posed.functions, posed.graph, posed.variables
-        alpha, curvature, smooth, start = posed.evaluate(*_gershgorin(f), [f.smooth], midpoint(z))
+        traced = FunctionGraph(fun, lower, upper, args)
+        if len(traced.functions) != 1:
+            raise ValueError(f"fun must return one number, not {len(traced.functions)}.")
+        (f,), graph, z = traced.functions, traced.graph, traced.variables
+        alpha, curvature, smooth, start = traced.evaluate(*_gershgorin(f), [f.smooth], midpoint(z))
 
-        low, high, shifts = map(graph.leaves, (posed.box.lower, posed.box.upper, alpha.upper))
+        low, high, shifts = map(graph.leaves, (traced.box.lower, traced.box.upper, alpha.upper))
         sag = graph.sum(
             a * (x - u) * (v - x) for a, x, u, v in zip(shifts, z, low, high, strict=True)
         )
@@ -78,14 +78,14 @@ def underestimator(fun: Callable[..., Any]) -> Callable[..., Underestimator]:
             return new, project(new + k / (k + 3) * (new - x)), jnp.maximum(bound, found.lower[0])
 
         def project(x: Array) -> Array:
-            return jnp.clip(jnp.nan_to_num(x), posed.box.lower, posed.box.upper)
+            return jnp.clip(jnp.nan_to_num(x), traced.box.lower, traced.box.upper)
 
         unknown = jnp.full_like(start.lower[0], -jnp.inf)
         x, _, bound = lax.fori_loop(0, _DESCENT_STEPS, descend, (start.lower, start.lower, unknown))
-        valid = (smooth.lower[0] > 0) & jnp.all(jnp.isfinite(alpha.upper + posed.box.width))
+        valid = (smooth.lower[0] > 0) & jnp.all(jnp.isfinite(alpha.upper + traced.box.width))
         return Underestimator(
-            alpha=posed.as_x(jnp.where(smooth.lower[0] > 0, alpha.upper, jnp.inf)),
-            x=posed.as_x(x),
+            alpha=traced.as_x(jnp.where(smooth.lower[0] > 0, alpha.upper, jnp.inf)),
+            x=traced.as_x(x),
             lower_bound=jnp.where(valid, bound, -jnp.inf),
         )
 

@@ -91,9 +91,9 @@ class Frontier(Record):
     turn: Array
 
     @classmethod
-    def empty(cls, root: Interval, capacity: int, lanes: int) -> Self:
+    def empty(cls, root: Interval, capacity: int, width: int) -> Self:
         row = jnp.zeros(3 * len(root) + 2, root.lower.dtype)
-        return cls(Pool.like(row, capacity + 3 * lanes), jnp.int32(0), jnp.int32(0))
+        return cls(Pool.like(row, capacity + 3 * width), jnp.int32(0), jnp.int32(0))
 
     def push(self, boxes: Boxes) -> Self:
         """Add the boxes that are present. Rows above the count are scratch, so need no mask."""
@@ -114,17 +114,17 @@ class Frontier(Record):
         """
         below = jnp.where(where, jnp.maximum(self.count - size, 0), 0)
         chunks = (below + size - 1) // size
-        lane = jnp.arange(size, dtype=jnp.int32)
+        column = jnp.arange(size, dtype=jnp.int32)
 
         def bounds(start: Array) -> Array:
             return self.pool.read(start, size)[:, 0]
 
         def scan(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             start = lax.rem(self.turn + k, chunks) * size
-            wins = (bounds(start) < best[0]) & (start + lane < below)
-            return jnp.where(wins, bounds(start), best[0]), jnp.where(wins, start + lane, best[1])
+            wins = (bounds(start) < best[0]) & (start + column < below)
+            return jnp.where(wins, bounds(start), best[0]), jnp.where(wins, start + column, best[1])
 
-        own = bounds(below), below + lane
+        own = bounds(below), below + column
         _, best = lax.fori_loop(jnp.int32(0), jnp.minimum(chunks, _WINDOW), scan, own)
 
         def swap(j: Array, rows: Array) -> Array:
@@ -179,10 +179,10 @@ def bisect(
     no place of the batch is wasted.
     """
     order, count = positions(parents.present)
-    lane, divisor = jnp.arange(size, dtype=jnp.int32), jnp.maximum(count, 1)
+    column, divisor = jnp.arange(size, dtype=jnp.int32), jnp.maximum(count, 1)
     # Floats divide a vector at a time, and these quotients are exact.
-    piece = jnp.floor((lane + 0.5) / divisor).astype(jnp.int32)
-    family = lane - piece * divisor
+    piece = jnp.floor((column + 0.5) / divisor).astype(jnp.int32)
+    family = column - piece * divisor
     pieces = jnp.floor((wanted - family - 0.5) / divisor).astype(jnp.int32) + 1
     children = jax.tree.map(lambda a: take(a.T, take(order, family)).T, parents)
     sides = np.arange(len(children.gain), dtype=np.int32)[:, None]
@@ -202,7 +202,7 @@ def bisect(
 
     start = children.box, children.gain, piece, jnp.where(count > 0, pieces, 1)
     box, gain, *_ = lax.while_loop(lambda state: jnp.max(state[3]) > 1, halve, start)
-    made = (lane < wanted) & (count > 0)
+    made = (column < wanted) & (count > 0)
     if integer is not None:
         made &= ~jnp.any(box.is_empty, axis=0)
     return children.replace(box=box, gain=gain).only(made)

@@ -8,8 +8,8 @@ from .._programs.graph import Node
 Vector = Sequence[Node]
 Matrix = Sequence[Vector]
 
-# One sweep: from A, b and a box, the narrowed box and the image before it was cut to the box.
-Sweep = Callable[[Matrix, Vector, Vector], tuple[list[Node], list[Node]]]
+# One pass: from A, b and a box, the narrowed box and the image before it was cut to the box.
+Operator = Callable[[Matrix, Vector, Vector], tuple[list[Node], list[Node]]]
 
 
 def approximate_inverse(matrix: Matrix) -> list[list[Node]]:
@@ -70,4 +70,4 @@ def gauss_seidel(matrix: Matrix, right: Vector, box: Vector) -> tuple[list[Node]
     return narrowed, image
 
 
-SWEEPS: dict[str, Sweep] = {"gauss_seidel": gauss_seidel, "krawczyk": krawczyk}
+OPERATORS: dict[str, Operator] = {"gauss_seidel": gauss_seidel, "krawczyk": krawczyk}

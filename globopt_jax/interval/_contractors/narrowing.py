@@ -12,7 +12,7 @@ from .._arithmetic.arithmetic import Interval, as_interval, between, empty_where
 from .._programs import operations as ops
 from .._programs.graph import Graph, Node
 from .._programs.program import Routine, assemble
-from .._rules.function_graph import Posed, choose
+from .._rules.function_graph import FunctionGraph, choose
 from . import contractors, linear
 
 
@@ -31,12 +31,12 @@ class Contraction(Record):
     unique: Array
 
 
-def _contraction(posed: Posed, box: Sequence[Node], unique: Node) -> Contraction:
-    defined = ops.all_of(posed.graph, (f.defined for f in posed.functions))
-    narrowed, flags = posed.evaluate(contractors.void_if(box, ops.negate(defined)), [unique])
+def _contraction(traced: FunctionGraph, box: Sequence[Node], unique: Node) -> Contraction:
+    defined = ops.all_of(traced.graph, (f.defined for f in traced.functions))
+    narrowed, flags = traced.evaluate(contractors.void_if(box, ops.negate(defined)), [unique])
     empty = jnp.any(narrowed.is_empty)
     narrowed = empty_where(empty, narrowed)
-    ends = map(posed.as_x, (narrowed.lower, narrowed.upper))
+    ends = map(traced.as_x, (narrowed.lower, narrowed.upper))
     return Contraction(*ends, empty=empty, unique=(flags.lower[0] > 0) & ~empty)  # type: ignore[misc]
 
 
@@ -55,12 +55,12 @@ def newton(fun: Callable[..., Any], *, method: str = "gauss_seidel") -> Callable
     >>> print(f"{step.lower:.4f} {step.upper:.4f} {step.unique}")
     1.3750 1.4375 True
     """
-    sweep = choose("method", method, linear.SWEEPS)
+    operator = choose("method", method, linear.OPERATORS)
 
     def step(lower: Any, upper: Any, *args: Any) -> Contraction:
-        posed = Posed(fun, lower, upper, args)
-        posed.require_square("newton")
-        return _contraction(posed, *contractors.newton_on_system(posed.functions, sweep))
+        traced = FunctionGraph(fun, lower, upper, args)
+        traced.require_square("newton")
+        return _contraction(traced, *contractors.newton_on_system(traced.functions, operator))
 
     return step
 
@@ -68,7 +68,7 @@ def newton(fun: Callable[..., Any], *, method: str = "gauss_seidel") -> Callable
 def hull_consistency(
     fun: Callable[..., Any], *, relation: str = "=="
 ) -> Callable[..., Contraction]:
-    """One forward and backward sweep on `fun(x, *args) == 0`, or on `<= 0` if `relation` is "<=".
+    """One forward and backward pass on `fun(x, *args) == 0`, or on `<= 0` if `relation` is "<=".
 
     Returns a function of `(lower, upper, *args)`. It inverts each operation in turn (Benhamou et
     al. 1999) and needs no derivative. It does best on wide boxes, where each variable occurs once.
@@ -103,10 +103,10 @@ def _consistency(
     is_equation = choose("relation", relation, {"==": True, "<=": False})
 
     def step(lower: Any, upper: Any, *args: Any) -> Contraction:
-        posed = Posed(fun, lower, upper, args)
-        target = posed.graph.zero if is_equation else ops.UP_TO(posed.graph.zero)
-        box = contract([(f, target) for f in posed.functions])
-        return _contraction(posed, box, posed.graph.zero)
+        traced = FunctionGraph(fun, lower, upper, args)
+        target = traced.graph.zero if is_equation else ops.UP_TO(traced.graph.zero)
+        box = contract([(f, target) for f in traced.functions])
+        return _contraction(traced, box, traced.graph.zero)
 
     return step
 
@@ -128,7 +128,7 @@ def solve_inequality(u: Interval, v: Interval) -> tuple[Interval, Interval]:
 def krawczyk(a: Interval, b: Interval, x: Interval, *, sweeps: int = 1) -> Interval:
     """Narrow `x` around the solutions in it of every real system `A x = B` within `a` and `b`.
 
-    The system is preconditioned by the inverse of its midpoint. Each sweep is one product with a
+    The system is preconditioned by the inverse of its midpoint. Each pass is one product with a
     matrix (Krawczyk 1969). An empty result proves that `x` holds no solution.
 
     >>> from globopt_jax.interval import Interval, krawczyk
@@ -153,7 +153,7 @@ def gauss_seidel(a: Interval, b: Interval, x: Interval, *, sweeps: int = 1) -> I
 
 
 def _narrow_linear(
-    sweep: linear.Sweep, a: Interval, b: Interval, x: Interval, sweeps: int
+    operator: linear.Operator, a: Interval, b: Interval, x: Interval, sweeps: int
 ) -> Interval:
     a, b, x = map(as_interval, (a, b, x))
     if len(b.shape) != 1 or not len(b) or a.shape != b.shape * 2 or x.shape != b.shape:
@@ -167,7 +167,7 @@ def _narrow_linear(
 
     flat, box = entries(a), graph.inputs(n)
     system = linear.precondition([flat[i * n : (i + 1) * n] for i in range(n)], entries(b))
-    narrowed, _ = sweep(*system, box)
+    narrowed, _ = operator(*system, box)
     (program,) = assemble(graph, Routine(box, narrowed))
     x = jax.lax.fori_loop(0, sweeps, lambda _, x: program.on_one_box(x).intersect(x), x)
     return empty_where(jnp.any(x.is_empty), x)

@@ -15,13 +15,13 @@ from .._arithmetic.arithmetic import Interval, between, where
 from .._arithmetic.rounding import platform
 from .._programs import operations as ops
 from .._programs.program import Program, Routine, assemble
-from .._rules.function_graph import Posed
+from .._rules.function_graph import FunctionGraph
 from .._rules.terms import is_traced
 from . import contractors
 from .clusters import Clusters
 from .frontier import Boxes, Frontier, bisect, relative_widths
 
-_LANES = 32
+_WIDTH = 32
 _MAX_ROWS = 10**7
 
 
@@ -77,25 +77,25 @@ def roots(
     for name, size in {"max_roots": max_roots, "capacity": capacity}.items():
         if not isinstance(size, numbers.Integral) or not 1 <= size <= _MAX_ROWS:
             raise ValueError(f"{name} must be an integer from 1 to {_MAX_ROWS:,}, not {size!r}.")
-    posed = Posed(fun, lower, upper, args if isinstance(args, tuple) else (args,))
-    posed.require_square("roots")
-    root = posed.box
+    traced = FunctionGraph(fun, lower, upper, args if isinstance(args, tuple) else (args,))
+    traced.require_square("roots")
+    root = traced.box
     if not is_traced(root.lower) and not jnp.isfinite(root.upper - root.lower).all():
         raise ValueError("roots needs a finite box. Give finite bounds.")
     if xtol is None:
         xtol = 1e-9 if root.lower.dtype == jnp.float64 else 1e-5
 
-    system, graph = posed.functions, posed.graph
+    system, graph = traced.functions, traced.graph
     stepped, unique = contractors.newton_on_system(system)
     propagated = contractors.hull_consistency([(f, graph.zero) for f in system])
     nowhere = ops.negate(ops.all_of(graph, (f.defined for f in system)))
     box = contractors.void_if(contractors.intersection(stepped, propagated), nowhere)
-    (program,) = assemble(graph, Routine(posed.variables, [*box, unique]))
+    (program,) = assemble(graph, Routine(traced.variables, [*box, unique]))
 
     search = functools.partial(_search, max_roots=max_roots, capacity=capacity)
     run = sequential_vmap(search) if platform() == "cpu" else search
     found = run(program, root, jnp.asarray(xtol, root.lower.dtype), jnp.asarray(max_evals))
-    return found.replace(lower=posed.as_x(found.lower), upper=posed.as_x(found.upper))
+    return found.replace(lower=traced.as_x(found.lower), upper=traced.as_x(found.upper))
 
 
 def _as_clusters(boxes: Boxes) -> Clusters:
@@ -116,8 +116,8 @@ def _search(
 
     def step(state: tuple[Frontier, Clusters, Array]) -> tuple[Frontier, Clusters, Array]:
         frontier, clusters, spent = state
-        parents, frontier = frontier.pop(_LANES // 2, _LANES // 2)
-        batch = bisect(parents, _LANES, jnp.int32(_LANES))
+        parents, frontier = frontier.pop(_WIDTH // 2, _WIDTH // 2)
+        batch = bisect(parents, _WIDTH, jnp.int32(_WIDTH))
         # A Newton step may narrow a box that holds no zero, so only a box that was already
         # narrow when it was tested is kept.
         narrow = jnp.max(relative_widths(batch.box, root), axis=0) <= xtol
@@ -125,15 +125,15 @@ def _search(
         gain = relative_widths(box, root)
         batch = batch.replace(box=box, gain=gain).only(~jnp.any(box.is_empty, axis=0))
         clusters = clusters.absorb(_as_clusters(batch.only(narrow)), reach)
-        return frontier.push(batch.only(~narrow)), clusters, spent + _LANES
+        return frontier.push(batch.only(~narrow)), clusters, spent + _WIDTH
 
     zero = jnp.zeros(1, root.lower.dtype)
     whole = Boxes(root[:, None], relative_widths(root[:, None], root), zero, zero)
-    frontier = Frontier.empty(root, capacity, _LANES).push(whole.only(~jnp.any(root.is_empty)))
+    frontier = Frontier.empty(root, capacity, _WIDTH).push(whole.only(~jnp.any(root.is_empty)))
     start = frontier, Clusters.empty(root, max_roots), jnp.zeros_like(max_evals)
     frontier, clusters, _ = lax.while_loop(going, step, start)
     clusters = frontier.fold(
-        _LANES, lambda c, boxes, _: c.absorb(_as_clusters(boxes), reach), clusters
+        _WIDTH, lambda c, boxes, _: c.absorb(_as_clusters(boxes), reach), clusters
     )
     clusters = clusters.merged(reach)
     clusters = clusters.sorted_by(clusters.box.lower[:, 0])

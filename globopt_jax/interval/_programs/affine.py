@@ -1,7 +1,7 @@
 """Affine enclosures of graph nodes: `f(x)` in `slopes . x + offset`, with an interval offset.
 
 Each operation is written as `y = s . operands + r`, for any slopes `s`, and its remainder `r` is
-enclosed. One backward sweep substitutes these identities into each other. Linear parts cancel
+enclosed. One backward pass substitutes these identities into each other. Linear parts cancel
 exactly, so a repeated subexpression counts once, with its net weight. This is affine arithmetic
 (Comba and Stolfi 1993) in reverse mode. Choosing each slope by the sign of its weight gives the
 tangents, secants and planes of McCormick (1976).

@@ -129,7 +129,7 @@ def second_partials(y: Node) -> Mapping[tuple[int, int], Node | float]:
 def _adjoints(
     output: Node, local: Callable[[Node], Sequence[Node | float]] = partials
 ) -> dict[Node, Node]:
-    """The derivative of `output` in each node that it depends on, by one backward sweep."""
+    """The derivative of `output` in each node that it depends on, by one backward pass."""
     adjoints = {output: output.graph.one}
     for node in reversed(ancestors([output])):
         if node.varies and node in adjoints:
@@ -191,7 +191,7 @@ def hessian(output: Node, variables: Sequence[Node]) -> list[list[Node]]:
 
 
 def _tangents(output: Node, variables: Sequence[Node]) -> dict[Node, dict[int, Node]]:
-    """The sparse gradient of each node that feeds a nonlinear operation, by a forward sweep."""
+    """The sparse gradient of each node that feeds a nonlinear operation, by a forward pass."""
     graph = output.graph
     nonlinear = [node for node in ancestors([output]) if node.varies and is_curved(node)]
     tangents = {x: {i: graph.one} for i, x in enumerate(variables)}

@@ -251,8 +251,8 @@ def _sort(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     def sort(terms: list[Term]) -> list[Term]:
         graph.require_room(len(terms) ** 2)
         # Odd-even transposition. `min` and `max` are monotone, so the enclosure is exact.
-        for sweep in range(len(terms)):
-            for i in range(sweep % 2, len(terms) - 1, 2):
+        for turn in range(len(terms)):
+            for i in range(turn % 2, len(terms) - 1, 2):
                 terms[i : i + 2] = (apply(name, *terms[i : i + 2]) for name in ("min", "max"))
         return terms
 

@@ -9,7 +9,7 @@ from jax import Array
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, empty_where, whole_where
 from .._programs.forms import FORMS, midpoint
-from .function_graph import Posed, choose
+from .function_graph import FunctionGraph, choose
 
 
 class Enclosure(Record):
@@ -32,10 +32,10 @@ class Enclosure(Record):
     smooth: Any
 
 
-def _with_flags(posed: Posed, nodes: list) -> tuple[Interval, Interval, list[Array]]:
+def _with_flags(traced: FunctionGraph, nodes: list) -> tuple[Interval, Interval, list[Array]]:
     """The enclosure of the nodes, where each function is defined, and the three flags."""
-    functions = posed.functions
-    values, defined, continuous, smooth = posed.evaluate(
+    functions = traced.functions
+    values, defined, continuous, smooth = traced.evaluate(
         nodes,
         [f.defined for f in functions],
         [f.continuous for f in functions],
@@ -69,11 +69,11 @@ def enclose(fun: Callable[..., Any], *, form: str = "natural") -> Callable[..., 
     expand = choose("form", form, FORMS)
 
     def enclosed(lower: Any, upper: Any, *args: Any) -> Enclosure:
-        posed = Posed(fun, lower, upper, args)
-        centre = midpoint(posed.variables)
-        values, defined, flags = _with_flags(posed, [expand(f, centre) for f in posed.functions])
-        values = empty_where((defined.upper == 0) | jnp.any(posed.box.is_empty), values)
-        return Enclosure(*map(posed.as_y, (values.lower, values.upper, *flags)))
+        traced = FunctionGraph(fun, lower, upper, args)
+        centre = midpoint(traced.variables)
+        values, defined, flags = _with_flags(traced, [expand(f, centre) for f in traced.functions])
+        values = empty_where((defined.upper == 0) | jnp.any(traced.box.is_empty), values)
+        return Enclosure(*map(traced.as_y, (values.lower, values.upper, *flags)))
 
     return enclosed
 
@@ -107,13 +107,15 @@ def enclose_hessian(fun: Callable[..., Any]) -> Callable[..., Enclosure]:
 
 def _enclose_derivative(fun: Callable[..., Any], order: int) -> Callable[..., Enclosure]:
     def enclosed(lower: Any, upper: Any, *args: Any) -> Enclosure:
-        posed = Posed(fun, lower, upper, args)
-        x_shape, y_shape = posed.array_shapes("A derivative")
-        rows = [row for f in posed.functions for row in ([f.gradient] if order == 1 else f.hessian)]
-        values, _, flags = _with_flags(posed, [entry for row in rows for entry in row])
-        values = whole_where(~jnp.repeat(flags[order], len(posed.variables) ** order), values)
+        traced = FunctionGraph(fun, lower, upper, args)
+        x_shape, y_shape = traced.array_shapes("A derivative")
+        rows = [
+            row for f in traced.functions for row in ([f.gradient] if order == 1 else f.hessian)
+        ]
+        values, _, flags = _with_flags(traced, [entry for row in rows for entry in row])
+        values = whole_where(~jnp.repeat(flags[order], len(traced.variables) ** order), values)
         shape = y_shape + x_shape * order
         bounds = values.lower.reshape(shape), values.upper.reshape(shape)
-        return Enclosure(*bounds, *map(posed.as_y, flags))
+        return Enclosure(*bounds, *map(traced.as_y, flags))
 
     return enclosed

@@ -49,7 +49,7 @@ def _sides(lower: Any, upper: Any) -> tuple[list[Interval], Any]:
     return list(map(Interval, lows, highs)), tree
 
 
-class Posed:
+class FunctionGraph:
     """`fun(x, *args)` on a box.
 
     Attributes:

@@ -12,7 +12,7 @@ from .._backend.record import Record
 from .._model.task import Evaluation, Need, Task
 
 
-class Tally(Record):
+class Progress(Record):
     """What a run has spent, and the best point that it has seen.
 
     `live` says whether this lane takes the current step. A finished lane of a batch still runs
@@ -77,9 +77,9 @@ class Tally(Record):
 
     def evaluate(self, task: Task, x: Array, need: Need) -> tuple[Evaluation, Self]:
         """Evaluate one point of the box."""
-        granted, tally = self.spend(task, 1, bool(need))
+        granted, progress = self.spend(task, 1, bool(need))
         found = task.evaluate(x if task.serial else jnp.where(granted > 0, x, self.x), need)
-        return found, tally.offer(task, x, found.fun, found.violation, granted > 0)
+        return found, progress.offer(task, x, found.fun, found.violation, granted > 0)
 
     def evaluate_many(
         self, task: Task, points: Array, wanted: ArrayLike, need: Need = Need.VALUE
@@ -90,11 +90,11 @@ class Tally(Record):
         """
         mask = jnp.asarray(wanted)
         if mask.ndim:
-            granted, tally = self.spend(task, jnp.sum(mask), bool(need))
+            granted, progress = self.spend(task, jnp.sum(mask), bool(need))
             mask &= jnp.cumsum(mask) <= granted
             first = row_at(points, jnp.argmax(mask))
         else:
-            granted, tally = self.spend(task, mask, bool(need))
+            granted, progress = self.spend(task, mask, bool(need))
             mask, first = jnp.arange(len(points)) < granted, points[0]
         points = jnp.where(mask[:, None], points, jnp.where(granted > 0, first, self.x))
         evaluate = jax.vmap(lambda x: task.evaluate(x, need))
@@ -107,7 +107,7 @@ class Tally(Record):
             found = evaluate(points)
         best = best_of(task, found.fun, found.violation)
         x, fun, violation = (row_at(a, best) for a in (points, found.fun, found.violation))
-        return found, tally.offer(task, x, fun, violation, granted > 0)
+        return found, progress.offer(task, x, fun, violation, granted > 0)
 
 
 def ranking(task: Task, fun: Array, violation: Array) -> tuple[Array, Array]:

@@ -31,6 +31,7 @@ nav:
       - reference/solvers.md
       - reference/sweeps.md
       - reference/tools.md
+      - reference/extend.md
   - Contributing:
       - architecture.md
       - adding-a-solver.md

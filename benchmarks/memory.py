@@ -64,7 +64,7 @@ def instance_bytes(solver: Solver, n: int) -> str:
     job = make_job(problem, solver, (), None, check_key(None), None, None)
 
     def state_and_result(job):
-        run = Run.open(job, serial=False)
+        run = Run.open(job)
         return run.start(), run.result(run.start())
 
     sizes = map(size_of, jax.eval_shape(state_and_result, job))

@@ -3,14 +3,12 @@
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import globopt_jax as go
-from globopt_jax._engine import lanes
 
 from .harness import duration, measure, table
 
@@ -85,11 +83,58 @@ def uneven_row(name: str, **options) -> list[str]:
 
 def uneven() -> None:
     rows = [uneven_row("As the device runs it")]
-    if lanes.runs_serially():
-        with mock.patch.object(lanes, "runs_serially", lambda: False):
+    if jax.default_backend() == "cpu":
+        with go.extend.build_for("gpu"):
             rows.append(uneven_row("An accelerator's form, 64 lanes, on the CPU", batch_size=64))
     header = ["", "Work, hard / easy", "Easy", "Hard", "Together", "CPU / sum", "Wall / sum"]
     table("100,000 instances, 1% of them hard (target: at most 1.5 times the sum)", header, rows)
+
+
+def counted(fun, sizes):
+    """Wrap a function so that it notes at how many points it is evaluated, in all lanes."""
+
+    def note(x):
+        sizes.append(x.size // x.shape[-1])
+        return np.zeros(x.shape[:-1], x.dtype)
+
+    def wrapped(x, *args):
+        zero = jax.ShapeDtypeStruct((), x.dtype)
+        point = jax.lax.stop_gradient(x)
+        return fun(x, *args) + jax.pure_callback(note, zero, point, vmap_method="expand_dims")
+
+    return wrapped
+
+
+def busy_lanes(instances: int = 2048) -> None:
+    random, case = np.random.default_rng(0), go.problems.get("eckerle4")
+    t, y = case.args
+    ripples = lambda x, a: jnp.sum((x - a[0]) ** 2 + a[1] * jnp.sin(3 * (x - a[0])) ** 2)
+    heights = np.where(random.random(instances) < 0.2, 10, 0)
+    batches = {
+        "Fits of eckerle4, noise from 0.001 to 0.1": (
+            go.LeastSquares,
+            lambda x, y: case.problem.residuals(x, t, y),
+            (case.problem.lower, case.problem.upper),
+            y
+            + 10 ** random.uniform(-3, -1, (instances, 1))
+            * random.normal(size=(instances, len(y))),
+        ),
+        "Bowls in 3 variables, a fifth of them rippled": (
+            go.Problem,
+            ripples,
+            ([-5] * 3, [5] * 3),
+            np.stack([random.uniform(-2, 2, instances), heights], axis=1),
+        ),
+    }
+    rows = []
+    for name, (kind, fun, box, data) in batches.items():
+        sizes = []
+        with go.extend.build_for("gpu"):
+            problem = kind(counted(fun, sizes), *box)
+            nfev = go.minimize_batch(problem, args=(data,), progress=False).nfev
+        rows.append([name, f"{nfev.min():,} to {nfev.max():,}", f"{nfev.sum() / sum(sizes):.0%}"])
+    title = f"The default solver in an accelerator's form: {instances:,} instances"
+    table(title, ["", "Evaluations", "Share of those executed that count (target: 75%)"], rows)
 
 
 def throughputs() -> list[float]:
@@ -103,7 +148,7 @@ def throughputs() -> list[float]:
 
 def cores() -> None:
     allowed = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    if len(allowed) < 2 or not lanes.runs_serially():
+    if len(allowed) < 2 or jax.default_backend() != "cpu":
         print("\nThe comparison of cores needs a CPU with two of them, under Linux.")
         return
     rates = []
@@ -124,4 +169,5 @@ def cores() -> None:
 def run() -> None:
     instances()
     uneven()
+    busy_lanes()
     cores()

@@ -1,6 +1,6 @@
 """Global optimization in JAX, for thousands of problems at once."""
 
-from . import evaluation, interval, plot, problems
+from . import evaluation, extend, interval, plot, problems
 from ._api.batch import minimize_batch
 from ._api.covariance import covariance
 from ._api.minimize import minimize
@@ -99,6 +99,7 @@ __all__ = [
     "blackbox",
     "covariance",
     "evaluation",
+    "extend",
     "interval",
     "is_efficient",
     "load",

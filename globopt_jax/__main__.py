@@ -1,36 +1,21 @@
 """Fit a NIST data set with no starting guess, then fit bootstrap resamples of it, each globally."""
 
 import argparse
-import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 import globopt_jax as go
 
+from ._backend.timing import Timed, timed
+
 _MAX_RESAMPLES = 1_000_000
+_FORMS = {"cpu": "the CPU's form", "gpu": "an accelerator's form"}
 
 
-def _timed(work: Callable[[], go.Result]) -> tuple[go.Result, str]:
-    """Run `work`, and tell the time that JAX spent tracing and compiling apart from the rest."""
-    spans = []
-
-    def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(listen)
-    began = time.time()
-    result = jax.block_until_ready(work())
-    total = time.time() - began
-    jax.monitoring.unregister_event_time_span_listener(listen)
-    compiling, reached = 0.0, began
-    for start, end in sorted(spans):  # The spans nest.
-        compiling += max(end - max(start, reached), 0)
-        reached = max(reached, end)
-    return result, f"compile {compiling:.2f} s, run {total - compiling:.2f} s"
+def _seconds(timing: Timed[go.Result]) -> str:
+    return f"compile {timing.compiling:.2f} s, run {timing.running:.2f} s"
 
 
 def _options(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -40,6 +25,7 @@ def _options(argv: Sequence[str] | None) -> argparse.Namespace:
         "data", nargs="?", default="eckerle4", choices=names, metavar="data", help=", ".join(names)
     )
     parser.add_argument("--resamples", type=int, default=10_000, help="default: %(default)s")
+    parser.add_argument("--form", choices=list(_FORMS), help="default: both on a CPU, or else gpu")
     options = parser.parse_args(argv)
     if not 2 <= options.resamples <= _MAX_RESAMPLES:
         parser.error(f"--resamples must be from 2 to {_MAX_RESAMPLES:,}")
@@ -56,18 +42,26 @@ def _main(argv: Sequence[str] | None = None) -> None:
     print(f"NIST {case.name}: {len(y)} observations, {case.n} parameters, no starting guess")
     print(f"Device: {device.device_kind} (JAX {jax.__version__}, {jax.numpy.result_type(float)})\n")
 
-    fit, timing = _timed(lambda: go.minimize(problem, args=(t, y)))
-    print(f"One fit: {go.Status(int(fit.status)).name}, {fit.nfev:,} evaluations; {timing}")
+    timing = timed(lambda: go.minimize(problem, args=(t, y)))
+    fit = timing.output
+    print(
+        f"One fit: {go.Status(int(fit.status)).name}, {fit.nfev:,} evaluations; {_seconds(timing)}"
+    )
     print(f"Sum of squares: {fit.fun:.10e}   NIST: {case.minimum:.10e}\n", flush=True)
 
     # A fit's residuals are smaller than the errors, by the degrees of freedom that it used.
     residuals = np.asarray(problem.residuals(fit.x, t, y))
     errors = (residuals - residuals.mean()) * np.sqrt(len(y) / (len(y) - case.n))
     ys = y + residuals - np.random.default_rng(0).choice(errors, (options.resamples, len(y)))
-    fits, timing = _timed(
-        lambda: go.minimize_batch(problem, args=(t, ys), in_axes=(None, 0), progress=True)
-    )
-    print(f"{len(ys):,} bootstrap fits: {np.sum(fits.success):,} converged; {timing}\n")
+    on_cpu = device.platform == "cpu"
+    for form in [options.form] if options.form else _FORMS if on_cpu else ["gpu"]:
+        with go.extend.build_for(form):
+            timing = timed(
+                lambda: go.minimize_batch(problem, args=(t, ys), in_axes=(None, 0), progress=True)
+            )
+        fits = timing.output
+        outcome = f"{np.sum(fits.success):,} converged; {_seconds(timing)}"
+        print(f"In {_FORMS[form]}, {len(ys):,} bootstrap fits: {outcome}\n", flush=True)
 
     table = {
         "fit": fit.x,

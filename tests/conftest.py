@@ -1,16 +1,42 @@
+import tarfile
+from pathlib import Path
+
 import jax
+import jax.numpy as jnp
 import pytest
 
-from globopt_jax._engine import lanes
+import globopt_jax as go
+from globopt_jax.interval._arithmetic import rounding
+from globopt_jax.interval._programs import program
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
 
+def pytest_configure(config):
+    """Share compiled code between the workers, the modules and later runs."""
+    jax.config.update(
+        "jax_compilation_cache_dir", str(config.cache.mkdir(f"jax-{jax.__version__}"))
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session")
+def samples(tmp_path_factory):
+    """A folder of real files for each format version. `batch/stored_runs.py` wrote them."""
+    folders = {}
+    for file in (Path(__file__).parent / "batch" / "samples").glob("runs-*.tar.xz"):
+        folder = folders[int(file.name.split(".")[0][5:])] = tmp_path_factory.mktemp("samples")
+        with tarfile.open(file) as archive:
+            archive.extractall(folder, filter="data")
+    return folders
+
+
 @pytest.fixture
-def wide(monkeypatch):
+def accelerator():
     """Run the form of the solvers that an accelerator gets, with lanes that move in step."""
-    monkeypatch.setattr(lanes, "runs_serially", lambda: False)
+    with go.extend.build_for("gpu"):
+        yield
 
 
 @pytest.fixture
@@ -32,3 +58,17 @@ def _release_compiled_code():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def no_outward_rounding(monkeypatch):
+    """Remove the padding, to show that a test of soundness can fail."""
+
+    def forget_compiled_rules():
+        program._machine.cache_clear()
+        program._branch.cache_clear()
+
+    forget_compiled_rules()
+    monkeypatch.setattr(rounding, "_pad", lambda x, ulps: jnp.zeros_like(x))
+    yield
+    forget_compiled_rules()

@@ -6,104 +6,92 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from batch.stored_runs import SHARES
 from solvers import ENTRIES
+from solvers.problem import CONVEX, LOWER, RIPPLED, UPPER, minimum, problem_for, residuals, value
 
 import globopt_jax as go
-from globopt_jax._engine.solver import Solver
+from globopt_jax._backend.jaxprs import equations
 
-SHIFTS = np.array([[0.3, -0.6], [0.9, 0.1], [np.nan, 0.0], [-0.4, 1.7], [5.0, 0.2]])
-LOWER, UPPER = np.array([-1.0, -2.0]), np.array([2.0, 3.0])
-CEILING = 1.25
-
-
-def residuals(x, shift):
-    return jnp.append(jnp.array([1.0, 2.0], x.dtype)[: len(x)] * (x - shift[: len(x)]), 1.0)
-
-
-def problem_for(entry, lower=LOWER, upper=UPPER, residuals=residuals):
-    """A convex problem, so that local methods qualify, with a minimum known in closed form."""
-    return go.LeastSquares(
-        residuals,
-        lower[: entry.n],
-        upper[: entry.n],
-        ineq=(lambda x, shift: x[-1] - CEILING) if entry.constrained else None,
-        integer=np.arange(entry.n) == 0 if entry.integer else None,
-    )
+# One worker takes all of an entry's tests, to share their code.
+every_entry = pytest.mark.parametrize(
+    "entry",
+    [pytest.param(e, id=e.name, marks=pytest.mark.xdist_group(e.name)) for e in ENTRIES],
+    scope="module",
+)
+# Each of these compiles every solver once more. CI runs them; `scripts/test -m full` does too.
+compiles_again = pytest.mark.full
 
 
-def value(x, shift):
-    n = x.shape[-1]
-    return 1 + np.sum(((x - shift[:n]) * [1, 2][:n]) ** 2, axis=-1)
-
-
-def minimum(entry, shift):
-    x = np.clip(shift, LOWER, UPPER)[: entry.n]
-    if entry.constrained:
-        x[-1] = min(x[-1], CEILING)
-    if entry.integer:
-        x[0] = np.round(x[0])
-    return value(x, shift)
-
-
-def solve(entry, shift=SHIFTS[0], problem=None, **options):
+def solve(entry, instance=CONVEX[0], problem=None, **options):
     options = {"max_evals": entry.budget, "keep_state": True, **options}
-    result = go.minimize(problem or problem_for(entry), entry.solver, args=(shift,), **options)
+    result = go.minimize(problem or problem_for(entry), entry.solver, args=(instance,), **options)
     return result if isinstance(result.fun, jax.core.Tracer) else jax.device_get(result)
 
 
-def assert_right(entry, shift, x, fun, lower_bound, accuracy=0.0):
-    truth = minimum(entry, shift)
-    assert fun == pytest.approx(truth, rel=max(entry.accuracy, accuracy))
-    assert fun == pytest.approx(value(x, shift), rel=max(1e-12, accuracy))
-    assert lower_bound <= truth * (1 + accuracy)
+def hardest(entry):
+    return RIPPLED if entry.is_global else CONVEX[0]
+
+
+def assert_right(entry, instance, result, accuracy=0.0):
+    truth, x = minimum(entry, instance), result.x
+    assert result.fun == pytest.approx(truth, rel=max(entry.accuracy, accuracy))
+    assert result.fun == pytest.approx(value(x, instance), rel=max(1e-12, accuracy))
+    assert result.lower_bound <= truth * (1 + accuracy)
     assert np.all((LOWER[: entry.n] <= x) & (x <= UPPER[: entry.n]))
+    stops = (go.Status.OPTIMAL, go.Status.CONVERGED) if entry.stops else (go.Status.MAX_EVALS,)
+    assert result.status in stops
 
 
 def assert_identical(a, b):
     jax.tree.map(np.testing.assert_array_equal, a.replace(state=None), b.replace(state=None))
 
 
-def entries(compiles_again):
-    """Run a test on every entry. One worker takes all of an entry's tests, to share their code."""
-
-    def marks(entry):
-        slow = [pytest.mark.slow] if compiles_again and entry.variant else []
-        return [pytest.mark.xdist_group(entry.name), *slow]
-
-    return pytest.mark.parametrize(
-        "entry", [pytest.param(e, id=e.name, marks=marks(e)) for e in ENTRIES], scope="module"
-    )
-
-
-cheap, costly = entries(compiles_again=False), entries(compiles_again=True)
+def row(batch, index):
+    return jax.tree.map(lambda a: a[index], batch)
 
 
 def test_every_public_solver_has_an_entry():
     public = [getattr(go, name) for name in go.__all__]
-    solvers = {item for item in public if isinstance(item, type) and issubclass(item, Solver)}
+    classes = {item for item in public if isinstance(item, type)}
+    solvers = {item for item in classes if issubclass(item, go.extend.Solver)}
     assert solvers <= {type(entry.solver) for entry in ENTRIES}
 
 
-@cheap
+@every_entry
 def test_finds_the_minimum(entry):
-    for shift in SHIFTS[[0, 3, 4]]:
-        result = solve(entry, shift)
-        assert_right(entry, shift, result.x, result.fun, result.lower_bound)
+    for instance in CONVEX[[0, 3, 4]]:
+        result = solve(entry, instance)
+        assert_right(entry, instance, result)
         assert result.success == (result.status <= go.Status.TARGET_REACHED)
         assert result.violation <= 1e-6
         assert 0 <= result.ngev <= result.nfev <= entry.budget
-        assert result.status in (go.Status.OPTIMAL, go.Status.CONVERGED, go.Status.MAX_EVALS)
         assert np.all(result.minima.fun[: result.minima.count] >= result.fun - 1e-5)
 
 
-@cheap
+@every_entry
+def test_several_minima(entry):
+    """A global solver finds the lowest. Any other claims no more than it has found."""
+    result = solve(entry, RIPPLED)
+    assert result.fun == pytest.approx(value(result.x, RIPPLED), rel=1e-12)
+    if entry.is_global:
+        assert_right(entry, RIPPLED, result)
+    elif not entry.assumes_convexity:
+        assert result.status == go.Status.CONVERGED
+        nearby = result.x + 1e-3 * np.vstack([np.eye(entry.n), -np.eye(entry.n)])
+        nearby = np.clip(nearby, LOWER[: entry.n], UPPER[: entry.n])
+        assert value(nearby, RIPPLED).min() >= result.fun * (1 - 1e-12)
+        assert result.lower_bound == -np.inf
+
+
+@every_entry
 def test_undefined_objective_is_no_success(entry):
-    result = solve(entry, SHIFTS[2])
+    result = solve(entry, CONVEX[2])
     assert not result.success
     assert result.status in (go.Status.NO_FINITE_VALUE, go.Status.INFEASIBLE)
 
 
-@cheap
+@every_entry
 def test_fixed_variable_keeps_its_value(entry):
     fixed = problem_for(entry, np.array([1.0, -2.0]), np.array([1.0, 3.0]))
     result = solve(entry, problem=fixed)
@@ -114,21 +102,21 @@ def test_fixed_variable_keeps_its_value(entry):
     np.testing.assert_array_equal(point.x, np.ones(entry.n))
 
 
-@cheap
+@every_entry
 def test_small_budgets_are_kept(entry):
     for budget in range(1, 31):
         result = solve(entry, max_evals=budget)
         assert result.nfev <= budget
-        assert result.lower_bound <= minimum(entry, SHIFTS[0])
+        assert result.lower_bound <= minimum(entry, CONVEX[0])
         if entry.evaluates_points:
-            assert result.fun == pytest.approx(value(result.x, SHIFTS[0]))
+            assert result.fun == pytest.approx(value(result.x, CONVEX[0]))
         if result.success:
-            assert result.fun == pytest.approx(minimum(entry, SHIFTS[0]), rel=entry.accuracy)
+            assert result.fun == pytest.approx(minimum(entry, CONVEX[0]), rel=entry.accuracy)
 
 
-@cheap
+@every_entry
 def test_target_stops_the_run(entry):
-    target = minimum(entry, SHIFTS[0]) + 0.05
+    target = minimum(entry, CONVEX[0]) + 0.05
     result = solve(entry, target=target)
     assert result.success
     assert result.fun <= target
@@ -136,7 +124,7 @@ def test_target_stops_the_run(entry):
     assert result.nfev <= solve(entry).nfev
 
 
-@cheap
+@every_entry
 def test_new_numbers_compile_nothing(entry, compilations):
     keys = [jax.random.key(i) for i in range(3)]
     jax.random.key_data(keys[0])
@@ -145,9 +133,9 @@ def test_new_numbers_compile_nothing(entry, compilations):
     for i, key in enumerate(keys):
         solver = jax.tree.map(lambda v: v * 0.99 if isinstance(v, float) else v, entry.solver)
         go.minimize(
-            problem_for(entry, LOWER - i, UPPER + i, lambda x, shift: residuals(x, shift)),
+            problem_for(entry, LOWER - i, UPPER + i, lambda x, a: residuals(x, a)),
             solver,
-            args=(SHIFTS[0] + i,),
+            args=(CONVEX[0] + i,),
             key=key,
             max_evals=entry.budget - i,
             target=-1.0 * i,
@@ -156,70 +144,97 @@ def test_new_numbers_compile_nothing(entry, compilations):
     assert not compilations
 
 
-@costly
-def test_resumed_equals_unbroken(entry):
-    unbroken = solve(entry, key=jax.random.key(3))
+@every_entry
+def test_resumed_equals_unbroken(entry, tmp_path):
+    options = {"instance": hardest(entry), "key": jax.random.key(3)}
+    unbroken = solve(entry, **options)
     for cuts in ([1], [2, 3, 7], [33, 34, 50], [130, 141, 400]):
         state = None
         for budget in cuts:
-            partial = solve(entry, key=jax.random.key(3), max_evals=budget, state=state)
-            state = pickle.loads(pickle.dumps(partial.state))
-        assert_identical(solve(entry, state=state), unbroken)
+            state = solve(entry, **options, max_evals=budget, state=state).state
+            state = pickle.loads(pickle.dumps(state))
+        go.save(tmp_path / "state", state)
+        assert_identical(solve(entry, **options, state=go.load(tmp_path / "state")), unbroken)
 
 
-@pytest.mark.parametrize("form", ["serial", "wide"])
-@costly
-def test_jit_of_vmap_equals_a_loop(entry, form, request):
+@every_entry
+def test_paused_equals_unbroken(entry):
+    """A history pauses the run after every few evaluations."""
+    watched = solve(entry, hardest(entry), history=True)
+    assert_identical(watched.replace(history=None), solve(entry, hardest(entry)))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@every_entry
+def test_stored_states_carry_on(entry, version, samples):
+    if entry.since_format > version:
+        assert not (samples[version] / entry.name).exists()
+        return
+    for share in SHARES:
+        stored = go.load(samples[version] / entry.name / f"{share}.npz")
+        same = solve(entry, hardest(entry), state=stored.state, max_evals=int(stored.nfev))
+        for name in ("x", "fun", "nfev", "ngev", "lower_bound", "minima"):
+            jax.tree.map(np.testing.assert_array_equal, getattr(same, name), getattr(stored, name))
+        finished = solve(entry, hardest(entry), state=stored.state)
+        assert_right(entry, hardest(entry), finished)
+        assert finished.nfev >= stored.nfev
+
+
+@compiles_again
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@every_entry
+def test_jit_of_vmap_equals_a_loop(entry, platform):
     """One instance is undefined and one has crossed bounds; neither may harm the others."""
-    shifts = np.concatenate([SHIFTS, SHIFTS[:1]])
-    lowers = np.array([LOWER] * len(SHIFTS) + [UPPER + 1])
-    loop = [solve(entry, shift) for shift in SHIFTS]
-    if form == "wide":
-        request.getfixturevalue("wide")
+    instances = np.vstack([CONVEX, hardest(entry), CONVEX[0]])
+    lowers = np.array([LOWER] * (len(instances) - 1) + [UPPER + 1])
+    loop = [solve(entry, instance) for instance in instances[:-1]]
 
-    def one(shift, lower):
-        return solve(entry, shift, problem_for(entry, lower), keep_state=False)
+    def one(instance, lower):
+        return solve(entry, instance, problem_for(entry, lower), keep_state=False)
 
-    batch = jax.device_get(jax.jit(jax.vmap(one))(shifts, lowers))
+    with go.extend.build_for(platform):
+        batch = jax.device_get(jax.jit(jax.vmap(one))(instances, lowers))
     assert batch.status[-1] == go.Status.INVALID_INPUT
     assert not batch.success[-1]
     for i, alone in enumerate(loop):
         assert batch.success[i] == alone.success
         if i != 2:
-            assert_right(entry, SHIFTS[i], batch.x[i], batch.fun[i], batch.lower_bound[i])
+            assert_right(entry, instances[i], row(batch, i))
         # The two forms may round differently, and so take a few steps more or less.
         assert batch.nfev[i] == pytest.approx(alone.nfev, rel=0.3, abs=5)
 
 
-@costly
+@compiles_again
+@every_entry
 def test_float32(entry):
     with jax.enable_x64(False):
         if entry.needs_float64:
             with pytest.raises(ValueError, match="float64"):
                 solve(entry)
             return
-        result = solve(entry)
-    leaves = jax.tree.leaves(result)
-    assert all(leaf.dtype == np.float32 for leaf in leaves if leaf.dtype.kind == "f")
-    assert result.success or result.status == go.Status.MAX_EVALS
-    assert_right(entry, SHIFTS[0], result.x, result.fun, result.lower_bound, accuracy=1e-4)
+        results = [(instance, solve(entry, instance)) for instance in (CONVEX[0], hardest(entry))]
+    for instance, result in results:
+        leaves = jax.tree.leaves(result)
+        assert all(leaf.dtype == np.float32 for leaf in leaves if leaf.dtype.kind == "f")
+        assert_right(entry, instance, result, accuracy=1e-4)
 
 
-@costly
+@compiles_again
+@pytest.mark.parametrize(
+    "entry", [e for e in ENTRIES if e.evaluates_points], ids=lambda entry: entry.name
+)
 def test_counts_are_true_and_calls_stay_in_the_box(entry):
-    if not entry.evaluates_points:
-        pytest.skip("This solver bounds boxes, which a callback cannot record.")
     seen = []
 
-    def recorded(x, shift):
+    def recorded(x, instance):
         jax.debug.callback(lambda x: seen.append(tuple(np.asarray(x).tolist())), x)
-        return residuals(x, shift)
+        return residuals(x, instance)
 
     problem = problem_for(entry, residuals=recorded)
-    traced = jax.jit(lambda shift, budget: solve(entry, shift, problem, max_evals=budget))
-    for shift, budget in [(SHIFTS[4], 5), (SHIFTS[4], 47), (SHIFTS[0], 200)]:
+    traced = jax.jit(lambda instance, budget: solve(entry, instance, problem, max_evals=budget))
+    for instance, budget in [(CONVEX[4], 5), (CONVEX[4], 47), (CONVEX[0], 200)]:
         seen.clear()
-        result = jax.device_get(traced(shift, budget))
+        result = jax.device_get(traced(instance, budget))
         jax.effects_barrier()
         points = np.array(seen)
         assert np.all((LOWER[: entry.n] <= points) & (points <= UPPER[: entry.n]))
@@ -227,14 +242,32 @@ def test_counts_are_true_and_calls_stay_in_the_box(entry):
         assert len(set(seen)) <= result.nfev <= min(len(seen), budget)
         assert tuple(result.x.tolist()) in seen
         if not entry.constrained and not entry.integer:
-            assert result.fun == pytest.approx(value(points, shift).min(), rel=1e-14)
+            assert result.fun == pytest.approx(value(points, instance).min(), rel=1e-14)
 
 
-@costly
-def test_lowers_for_accelerators(entry, wide):
-    batch = jax.jit(jax.vmap(lambda shift: solve(entry, shift, keep_state=False).fun))
+def open_loops(jaxpr):
+    """Return how many loops of unknown length there are, and how deeply they nest."""
+
+    def depth(jaxpr):
+        inner = [
+            (e.primitive.name == "while") + depth(body)
+            for e in jaxpr.eqns
+            for body in jax.extend.core.jaxprs_in_params(e.params)
+        ]
+        return max(inner, default=0)
+
+    return sum(e.primitive.name == "while" for e in equations(jaxpr)), depth(jaxpr)
+
+
+@compiles_again
+@every_entry
+def test_lowers_for_accelerators_with_no_more_open_loops(entry, accelerator):
+    """The host reads from the device at every pass of a loop of unknown length."""
+    batch = jax.jit(jax.vmap(lambda instance: solve(entry, instance, keep_state=False).fun))
     platforms = ["cuda"] if entry.needs_float64 else ["cuda", "tpu"]
     with jax.enable_x64(entry.needs_float64):
-        text = jax.export.export(batch, platforms=platforms)(SHIFTS).mlir_module()
+        instances = jnp.asarray(CONVEX)
+        assert open_loops(batch.trace(instances).jaxpr.jaxpr) == entry.open_loops
+        text = jax.export.export(batch, platforms=platforms)(instances).mlir_module()
     assert "stablehlo.while" in text
     assert "callback" not in text

@@ -13,7 +13,8 @@ from globopt_jax.__main__ import _main
 def test_the_fit_and_its_intervals_agree_with_nist():
     command = [sys.executable, "-m", "globopt_jax", "--resamples", "400"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "400 bootstrap fits: 400 converged; compile" in run.stdout
+    for form in ("the CPU's", "an accelerator's"):
+        assert f"{form} form, 400 bootstrap fits: 400 converged; compile" in run.stdout
     assert "100%" in run.stderr
     rows = [line.split()[1:] for line in run.stdout.splitlines()[-3:]]
     fit, _, error, _, low, high = np.array(rows, float).T

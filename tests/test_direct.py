@@ -32,7 +32,7 @@ def test_counts_of_jones_et_al(name, evaluations):
     assert (result.nfev, result.status) == (evaluations, go.Status.TARGET_REACHED)
 
 
-def test_wide_form_selects_the_same_boxes(wide):
+def test_accelerator_form_selects_the_same_boxes(accelerator):
     assert to_target("shekel_5", TEXTBOOK).nfev == 155
 
 

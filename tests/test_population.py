@@ -21,7 +21,7 @@ every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: met
 
 def scored(values):
     values = jnp.asarray(values, float)
-    return scores.Scored(None, values, jnp.zeros_like(values))
+    return go.extend.Point(values, values, jnp.zeros_like(values))
 
 
 def test_table_8_1():

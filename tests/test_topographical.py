@@ -34,9 +34,8 @@ def finds_every_minimizer(case, minima):
 def prominences(x, merit, serial=True):
     pad = lambda a: jnp.pad(a, [(0, -len(x) % 128)] + [(0, 0)] * (a.ndim - 1))
     samples = Pool(Sample(pad(x), pad(0 * merit), pad(merit)))
-    return np.asarray(prominence(samples, jnp.int32(len(x)), jnp.ones(x.shape[1]), serial))[
-        : len(x)
-    ]
+    with go.extend.build_for("cpu" if serial else "gpu"):
+        return np.asarray(prominence(samples, jnp.int32(len(x)), jnp.ones(x.shape[1])))[: len(x)]
 
 
 @pytest.mark.parametrize("serial", [True, False])

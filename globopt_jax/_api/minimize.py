@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._engine import lanes
+from .._backend.device import building_for, target_platform
+from .._engine import driver
 from .._engine.job import Job, State
 from .._engine.solver import Solver
 from .._engine.storage.states import SavedState
 from .._engine.watch import check_time_limit, is_tracing, refuse_when_tracing
+from .._model.layout import is_traced
 from .._model.problem import Problem
 from .._model.result import Result
 from .._model.validation import make_task
@@ -21,7 +23,9 @@ from .._solvers.default.choice import default_solver
 from . import derivatives
 from .watched import open_checkpoint, restored, solve_watched
 
-_solve = jax.jit(derivatives.solve, static_argnames=("serial", "keep_state"))
+_solve = jax.jit(derivatives.solve, static_argnames="keep_state")
+
+_UNLIMITED = np.int32(np.iinfo(np.int32).max)
 
 
 def minimize(
@@ -88,24 +92,31 @@ def minimize(
     if words.ndim != 1:
         raise ValueError("minimize takes one key. For a run with each of many, use minimize_batch.")
     job = make_job(problem, solver, args, x0, words, max_evals, target)
-    job = job.replace(state=restored(state, job) if isinstance(state, SavedState) else state)
-    if not (progress or history) and time_limit is None and checkpoint is None:
-        return solve_job(job, bool(keep_state))
-    if is_tracing(job):
-        refuse_when_tracing(
-            "minimize",
-            progress=progress,
-            time_limit=time_limit,
-            checkpoint=checkpoint,
-            history=history,
+    with building_for(target_platform((job, state))):
+        job = job.replace(state=restored(state, job) if isinstance(state, SavedState) else state)
+        if not (progress or history) and time_limit is None and checkpoint is None:
+            return solve_job(job, bool(keep_state))
+        if is_tracing(job):
+            refuse_when_tracing(
+                "minimize",
+                progress=progress,
+                time_limit=time_limit,
+                checkpoint=checkpoint,
+                history=history,
+            )
+        seconds = check_time_limit(time_limit)
+        folder = (
+            None if checkpoint is None else open_checkpoint(checkpoint, job, solver, args, state)
         )
-    seconds = check_time_limit(time_limit)
-    folder = None if checkpoint is None else open_checkpoint(checkpoint, job, solver, args)
-    return solve_watched(job, folder, seconds, bool(progress), bool(history), bool(keep_state))
+        return solve_watched(job, folder, seconds, bool(progress), bool(history), bool(keep_state))
 
 
 def solve_job(job: Job, keep_state: bool) -> Result:
-    return _solve(job, serial=lanes.runs_serially(), keep_state=keep_state)  # type: ignore[no-any-return]
+    if is_traced(job):
+        return _solve(job, keep_state=keep_state)  # type: ignore[no-any-return]
+    # A plain solve, a resumed one and a watched one share this compiled code.
+    state, result = driver.advance(job.replace(state=None), driver.first_state(job), _UNLIMITED)
+    return result.replace(state=state if keep_state else None)
 
 
 def make_job(

@@ -1,86 +1,28 @@
-"""Ask and tell: any derivative-free solver, with the objective in the caller's hands.
-
-A solver's path does not depend on its budget. So a run that is allowed one more evaluation shows
-which points come next, and the same run again, with their values in hand, moves past them.
-"""
+"""Ask and tell: any derivative-free solver, with the objective in the caller's hands."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
-from .._backend.pool import Pool, row_at
-from .._backend.record import Record, static
-from .._engine.job import Job
-from .._engine.loop import repeat
-from .._engine.progress import Progress, best_of
-from .._engine.run import Run, conclude
+from .._backend.control import repeat_while
+from .._backend.device import in_lanes
+from .._backend.pool import select
+from .._backend.record import Record
+from .._engine.conclusion import conclude
+from .._engine.job import Job, State
+from .._engine.request import Request
+from .._engine.run import Run
 from .._engine.solver import Solver
 from .._model.layout import is_traced
 from .._model.problem import Problem
 from .._model.result import Result
-from .._model.status import RUNNING
 from .._model.task import Evaluation, Need, Task
 from .._model.validation import make_task
-from .._solvers.partition.direct import Direct
 from .minimize import check_key
-
-# The boxes of one iteration of DIRECT do not wait on each other, so it can ask for several.
-_DIRECT_LOOKAHEAD = 64
-
-
-class _NeedsMore(Exception):
-    """A solver wants more than values at points."""
-
-
-class _Script(Progress):
-    """Writes down the points that it is given, and reads their values from a list."""
-
-    points: Pool[Array]
-    count: Array
-    told: Array
-    """A row for each point: its value and its violation."""
-    notice: Callable[[int], None] = static()
-    """Called, while tracing, with the size of each block of points."""
-
-    def spend(self, task: Task, count: ArrayLike, derivatives: bool) -> tuple[Array, Self]:
-        raise _NeedsMore
-
-    def evaluate(self, task: Task, x: Array, need: Need) -> tuple[Evaluation, Self]:
-        found, progress = self.evaluate_many(task, x[None], 1, need)
-        return jax.tree.map(lambda a: a[0], found), progress
-
-    def evaluate_many(
-        self, task: Task, points: Array, wanted: ArrayLike, need: Need = Need.VALUE
-    ) -> tuple[Evaluation, Self]:
-        if need:
-            raise _NeedsMore
-        self.notice(len(points))
-        mask, in_order = jnp.asarray(wanted), points
-        if mask.ndim:
-            in_order = points[jnp.argsort(~mask)]
-        else:
-            mask = jnp.arange(len(points)) < mask
-        mask &= self.live
-        size = jnp.sum(mask, dtype=jnp.int32)
-        granted, progress = Progress.spend(self, task, size, False)
-        written = self.points.write(self.count, in_order, granted > 0)
-        progress = progress.replace(
-            points=written, count=self.count + jnp.where(granted > 0, size, 0)
-        )
-        rows = self.count + jnp.maximum(jnp.cumsum(mask) - 1, 0)
-        fun, violation = self.told.at[rows].get(mode="clip").T
-        none = jnp.zeros((len(points), 0), task.dtype)
-        found = Evaluation(points, fun, violation, violation[:, None] if task.ineq else none, none)
-        best = best_of(task, jnp.where(mask, fun, jnp.nan), violation)
-        best = jnp.where(row_at(mask, best), best, jnp.argmax(mask))
-        x, fun, violation = (row_at(a, best) for a in (points, fun, violation))
-        return found, progress.offer(task, x, fun, violation, granted > 0)
 
 
 class Search(Record):
@@ -99,12 +41,14 @@ class Search(Record):
     [0.3, 0.3]
     """
 
-    _task: Task
-    _solver: Solver
-    _state: Any
-    _tally: Progress
+    _job: Job
+    _state: State
     _points: Array
     _count: Array
+
+    @property
+    def _task(self) -> Task:
+        return self._job.task
 
     @staticmethod
     def start(
@@ -122,21 +66,16 @@ class Search(Record):
         `lower`, `upper` and `integer` are those of `Problem`, and `x0` and `key` those of
         `minimize`. With `constrained`, `tell` also takes each point's violation.
         """
-        if isinstance(solver, Solver) and getattr(solver, "polish", False):
-            solver = solver.replace(polish=False)
         problem = Problem(
             _elsewhere, lower, upper, ineq=_elsewhere if constrained else None, integer=integer
         )
-        job = Job.checked(make_task(problem, (), x0), solver, check_key(key), None, None)
-        try:
-            search = _blank(job)
-        except _NeedsMore:
-            raise ValueError(
-                f"{type(solver).__name__} needs more than values at points, so it cannot work by "
-                "ask and tell. Use a derivative-free solver such as CMAES(), or minimize()."
-            ) from None
-        nothing = np.zeros(len(search._points), search._task.dtype)
-        return _advance(search, nothing, nothing)  # type: ignore[no-any-return]
+        variant = solver.for_search() if isinstance(solver, Solver) else solver
+        job = Job.checked(make_task(problem, (), x0), variant, check_key(key), None, None)
+        # The budget has sized the pools. When to stop is up to the caller.
+        job = job.replace(task=job.task.replace(max_evals=np.int32(np.iinfo(np.int32).max)))
+        search = _first_request(job)
+        nothing = np.zeros(len(search._points), job.task.dtype)
+        return _advance(search, nothing, nothing, np.False_)  # type: ignore[no-any-return]
 
     def ask(self) -> tuple[Any, Array]:
         """Return the next points, stacked on a leading axis of fixed length, and a count.
@@ -160,7 +99,7 @@ class Search(Record):
         excess = np.zeros(len(fun), fun.dtype)
         if violation is not None:
             excess = self._column("violation", violation)
-        return _advance(self, fun, excess)  # type: ignore[no-any-return]
+        return _advance(self, fun, excess, np.True_)  # type: ignore[no-any-return]
 
     def result(self) -> Result:
         """Return the best point so far. The status is MAX_EVALS while the solver would go on."""
@@ -179,84 +118,81 @@ class Search(Record):
         )
 
     def __repr__(self) -> str:
-        progress = self._tally
-        return f"Search({type(self._solver).__name__}, nfev={progress.nfev}, fun={progress.fun})"
+        names = (kind.__name__ for kind in type(self._job.solver).__mro__)
+        progress, name = self._state.progress, next(n for n in names if not n.startswith("_"))
+        return f"Search({name}, nfev={progress.nfev}, fun={progress.fun})"
 
 
 def _elsewhere(x: Any) -> float:
     return np.nan
 
 
-def _ignore(size: int) -> None:
-    pass
+def _requests(run: Run, state: State) -> list[tuple[Array, Array]]:
+    """Return the points that each phase would ask for, and how many; none unless it is due."""
+    blocks = []
+    for phase in run.phases:
+        if phase.ask is not None:
+            request = phase.ask(run.task, state.method)
+            if not isinstance(request, Request) or request.need:
+                raise ValueError(
+                    f"{type(run.solver).__name__} needs more than values at points, so it cannot "
+                    "work by ask and tell. Use a derivative-free solver such as CMAES(), or "
+                    "minimize()."
+                )
+            count = jnp.where(run.is_due(phase, state), request.cost, 0).astype(jnp.int32)
+            blocks.append((jnp.atleast_2d(request.points), count))
+    return blocks
 
 
-def _play(
-    search: Search, budget: ArrayLike, told: Array, notice: Callable[[int], None] = _ignore
-) -> Search:
-    """Run until a step has evaluated something, with values from `told`, and keep its points."""
-    solver = search._solver
-    task = search._task.replace(max_evals=search._tally.nfev + budget)
-    # Room for a block that is mostly padding to be written after the last point.
-    blank = Pool.like(task.x0, 2 * len(told))
-    script = _Script(
-        **vars(search._tally), points=blank, count=jnp.int32(0), told=told, notice=notice
-    )
-
-    def step(carry: tuple[Any, Array], script: Any) -> tuple[tuple[Any, Array], Progress]:
-        state, script = solver.step(task, carry[0], script)
-        return (state, script.count > 0), script
-
-    def going(carry: tuple[Any, Array]) -> Array:
-        return ~carry[1] & (solver.status(task, carry[0]) == RUNNING)
-
-    played: Any
-    (state, _), played = repeat(task, step, going, (search._state, jnp.array(False)), script)
-    progress = Progress(**{name: getattr(played, name) for name in vars(search._tally)})
-    points = played.points.rows[: len(told)]
-    return search.replace(_state=state, _tally=progress, _points=points, _count=played.count)
-
-
-def _lookahead(solver: Solver) -> int:
-    return _DIRECT_LOOKAHEAD if isinstance(solver, Direct) else 1
+def _asking(job: Job, run: Run, state: State) -> Search:
+    """Return the search at a state, with the points that it asks for in a block of fixed size."""
+    blocks = _requests(run, state)
+    index = jnp.arange(max(len(points) for points, _ in blocks))
+    asked = jnp.tile(state.progress.x, (len(index), 1))
+    for points, count in blocks:
+        asked = select(count > 0, points[jnp.where(index < count, index, 0)], asked)
+    return Search(job, state, asked, functools.reduce(jnp.add, (count for _, count in blocks)))
 
 
 @jax.jit
-def _blank(job: Job) -> Search:
-    """Return a search that has asked for nothing yet, with room for the most that it can ask."""
-    run = Run.open(job, serial=False)
-    task, first = run.task, run.start()
-    progress = first.progress.replace(live=run.valid)
-    search = Search(task, run.solver, first.method, progress, task.x0[None], jnp.int32(0))
-    sizes: list[int] = []
-    roomy = jax.ShapeDtypeStruct((2**20, 2), task.dtype)
-    jax.eval_shape(lambda told: _play(search, 1, told, sizes.append), roomy)
-    rows = max(sizes) + _lookahead(run.solver) - 1
-    return search.replace(_points=jnp.zeros((rows, task.n), task.dtype))
+def _first_request(job: Job) -> Search:
+    with in_lanes():
+        run = Run.open(job)
+        return _asking(job, run, run.start())
 
 
 @jax.jit
-def _advance(search: Search, fun: Array, violation: Array) -> Search:
-    """Play with the values told, then rehearse with made-up ones to find the next points."""
+def _advance(search: Search, fun: Array, violation: Array, answered: Array) -> Search:
+    """Take the step that the values answer, if they do, and then any that need none."""
     violation = jnp.where(jnp.isnan(violation), jnp.inf, jnp.maximum(violation, 0))
-    told = jnp.stack([fun, violation], axis=1)
 
-    # As two turns of a loop, they compile the solver's step once.
-    def turn(search: Search, real: Array) -> tuple[Search, None]:
-        budget = jnp.where(real, search._count, _lookahead(search._solver))
-        played = _play(search, budget, jnp.where(real, told, 0))
-        count = played._count
-        # A rehearsal that asked for nothing used no value, and has run to the solver's own stop.
-        search = jax.tree.map(functools.partial(jnp.where, real | (count == 0)), played, search)
-        spare = jnp.where(count > 0, played._points[0], search._tally.x)
-        points = jnp.where(jnp.arange(len(told))[:, None] < count, played._points, spare)
-        return search.replace(_points=points, _count=count), None
+    def told(points: Array, need: Need) -> Evaluation:
+        rows = jnp.arange(len(points)) if points.ndim > 1 else 0
+        rows = jnp.where(rows < search._count, rows, 0)
+        excess = violation[rows][..., None]
+        ineq = excess if search._task.constrained else excess[..., :0]
+        return Evaluation(points, fun[rows], violation[rows], ineq, excess[..., :0])
 
-    return lax.scan(turn, search, jnp.array([True, False]))[0]
+    def going(carry: tuple[Search, Array]) -> Array:
+        now, has_values = carry
+        return run.unfinished(now._state) & (has_values | (now._count == 0))
+
+    def step(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        now, live = carry[0], going(carry)
+        state, dues = now._state, [run.is_due(phase, now._state) for phase in run.phases]
+        for phase, due in zip(run.phases, dues, strict=True):
+            state = run.step(phase, state, due & live, told)
+        return _asking(now._job, run, state), jnp.array(False)
+
+    # The user may well map this over many searches.
+    with in_lanes():
+        run = Run.open(search._job)
+        return repeat_while(going, step, (search, answered))[0]
 
 
 @jax.jit
 def _result(search: Search) -> Result:
-    progress = search._tally
-    result = conclude(search._task, search._solver, search._state, progress, progress.live)
+    with in_lanes():
+        run, state = Run.open(search._job), search._state
+        result = conclude(run.task, run.solver, state.method, state.progress, run.valid)
     return result.replace(multipliers=None)

@@ -1,20 +1,18 @@
 """One long solve, watched from the host: progress, a time limit, checkpoints and a history."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._backend.kernel import in_kernels
-from .._engine import lanes
+from .._engine.driver import advance, first_state
 from .._engine.job import Job, State
-from .._engine.run import Run
 from .._engine.solver import Solver
 from .._engine.storage.archive import Arrays
 from .._engine.storage.folder import Folder, Schedule
 from .._engine.storage.identity import digest, identify, name_data, probe
+from .._engine.storage.snapshots import read_states, write_states
 from .._engine.storage.states import SavedState
 from .._engine.watch import progress_bar, warn, watching
 from .._model.result import History, Result
@@ -27,34 +25,22 @@ _SHORTEST_WAIT_SECONDS = 0.5
 _HISTORY_GROWTH = 1.04
 
 
-@functools.partial(jax.jit, static_argnames="serial")
-def first_state(job: Job, serial: bool) -> State:
-    return Run.open(job, serial).start(job.state)
-
-
-@functools.partial(jax.jit, static_argnames="serial", donate_argnames="state")
-def _segment(job: Job, state: State, allowance: Any, serial: bool) -> tuple[State, Result]:
-    def advance() -> tuple[State, Result]:
-        run = Run.open(job, serial)
-        after, _ = run.advance(state, allowance, promptly=True)
-        return after, run.result(after)
-
-    return in_kernels(advance) if serial else advance()
-
-
 def restored(saved: SavedState, job: Job) -> State:
-    like = first_state.eval_shape(job.replace(state=None), lanes.runs_serially())
-    return saved.restore(like, type(job.solver).__name__)
+    return saved.restore(first_state.eval_shape(job.replace(state=None)))
 
 
-def open_checkpoint(path: Any, job: Job, solver: Solver | None, args: Any) -> Folder:
+def open_checkpoint(
+    path: Any, job: Job, solver: Solver | None, args: Any, state: State | SavedState | None
+) -> Folder:
+    # A loaded state counts as it was stored, so that a migration does not make it another.
+    arrays = [*state.arrays, state.x0] if isinstance(state, SavedState) else state
     identity = {
         "the call": "minimize",
         **dict(zip(name_data(Arguments(args)), map(digest, job.task.data), strict=True)),
         "key": digest(job.key),
         **identify(job, solver),
         "x0": digest(job.task.x0 if job.task.has_x0 else None),
-        "state": digest(jax.tree.leaves(job.state)),
+        "state": digest(jax.tree.leaves(arrays)),
     }
     return Folder(path, identity, probe(job.task))
 
@@ -67,14 +53,13 @@ def solve_watched(
     history: bool,
     keep_state: bool,
 ) -> Result:
-    serial, budget = lanes.runs_serially(), int(job.task.max_evals)
-    log = _Log()
-    if folder and (arrays := max(folder.read(_SNAPSHOT), key=lambda a: a["nfev"], default=None)):
-        job, log = job.replace(state=_unpack(arrays, job)), _Log(arrays)
-    state = first_state(job, serial)
+    budget, log = int(job.task.max_evals), _Log()
+    if folder is not None:
+        job, log = _resumed(folder, job)
+    state = first_state(job)
     job = job.replace(state=None)
     # A segment of no work compiles the code before the clock starts.
-    state, result = _segment(job, state, np.int32(0), serial)
+    state, result = advance(job, state, np.int32(0))
     seen = written = log.observe(result, 0)
     schedule, rate = Schedule(_SHORTEST_WAIT_SECONDS), 0.0
 
@@ -83,7 +68,7 @@ def solve_watched(
             allowance = watch.allowance(rate)
             if history or folder:
                 allowance = min(allowance, log.next_row - seen.nfev)
-            state, result = _segment(job, state, np.int32(max(allowance, 1)), serial)
+            state, result = advance(job, state, np.int32(max(allowance, 1)))
             jax.block_until_ready(result)
             before, seen = seen, log.observe(result, watch.seconds)
             rate = (seen.nfev - before.nfev) / max(seen.seconds - before.seconds, 1e-6)
@@ -91,10 +76,10 @@ def solve_watched(
             bar.update(seen.nfev - before.nfev)
             if folder and schedule.due:
                 with schedule.writing():
-                    folder.snapshot(_SNAPSHOT, _pack(state, seen, log))
+                    _save(folder, state, seen, log)
                 written = seen
         if folder and seen is not written:
-            folder.snapshot(_SNAPSHOT, _pack(state, seen, log))
+            _save(folder, state, seen, log)
     if watch.interrupted and int(result.status) == Status.TIME_LIMIT:
         warn(f"Interrupted after {seen.nfev:,} evaluations. The result is the best so far.")
     return result.replace(
@@ -140,25 +125,21 @@ def _summary(row: _Row) -> str:
     return ", ".join(parts)
 
 
-def _pack(state: State, seen: _Row, log: _Log) -> Arrays:
-    saved = SavedState.of(state)
-    return {
-        "nfev": np.array(seen.nfev),
-        "seconds": np.array(seen.seconds),
-        "history": np.array(log.rows, float),
-        "outline": np.frombuffer(saved.outline.encode(), np.uint8),
-        **{f"state.{i}": np.array(array) for i, array in enumerate(saved.arrays)},
-    }
+def _save(folder: Folder, state: State, seen: _Row, log: _Log) -> None:
+    lanes = jax.tree.map(lambda a: np.asarray(a)[None], state)
+    extras = {"seconds": np.array(seen.seconds), "history": np.array(log.rows, float)}
+    write_states(folder, _SNAPSHOT, np.zeros(1, np.int32), lanes, **extras)
 
 
-def _unpack(arrays: Arrays, job: Job) -> State:
-    if arrays["nfev"] > job.task.max_evals:
+def _resumed(folder: Folder, job: Job) -> tuple[Job, _Log]:
+    """Return the job and its log as the checkpoint left them."""
+    saved = read_states(folder, _SNAPSHOT, first_state.eval_shape(job.replace(state=None))).get(0)
+    if saved is None:
+        return job, _Log()
+    if saved.nfev > job.task.max_evals:
         raise ValueError(
-            f"The checkpoint has already made {arrays['nfev']} evaluations, more than max_evals = "
+            f"The checkpoint has already made {saved.nfev} evaluations, more than max_evals = "
             f"{job.task.max_evals}. Raise max_evals, or give another folder."
         )
-    leaves: Any = tuple(array for name, array in arrays.items() if name.startswith("state."))
-    x0 = job.task.x0 if job.task.has_x0 else None
-    return restored(
-        SavedState(leaves, x0, job.task.layout, arrays["outline"].tobytes().decode()), job
-    )
+    state = saved.state.replace(x0=job.task.x0 if job.task.has_x0 else None)
+    return job.replace(state=state), _Log(saved.file)

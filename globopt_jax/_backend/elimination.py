@@ -1,44 +1,103 @@
-"""Gauss-Jordan elimination without pivoting, for the definite systems of constrained methods."""
+"""Gaussian elimination for small dense systems, where a library call costs more than its work."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
+from .linalg import max_abs
 from .pool import row_at
 
-# Beyond this order LAPACK wins, even though it takes a solver out of its kernel.
-_LARGEST = 60
+# Up to these orders, plain loops beat LAPACK and keep a solver inside one kernel. The second is
+# for a loop that has many other small operations to lose.
+_SMALL_ORDER = 24
+_LARGEST_ORDER = 60
+
+# From the table, its column k and k: the table, the new row k, and how much of that row to
+# subtract from each of the others.
+_PivotRule = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 
 
-def _column_at(table: Array, k: Array) -> Array:
-    return lax.dynamic_slice_in_dim(table, k, 1, axis=1, allow_negative_indices=False)
+def _on_diagonal(table: Array, column: Array, k: Array) -> tuple[Array, Array, Array]:
+    row = row_at(table, k)
+    return table, row / row_at(row, k), column
 
 
-def _eliminate(table: Array, first: int, stop: int) -> Array:
-    def sweep(k: Array, table: Array) -> Array:
-        row = row_at(table, k)
-        row = row / row_at(row, k)
-        here = (jnp.arange(len(table)) == k)[:, None]
-        return jnp.where(here, row, table - _column_at(table, k) * row)
+def _eliminate(table: Array, first: int, stop: int, rule: _PivotRule = _on_diagonal) -> Array:
+    """Clear the columns from `first` up to `stop`, one after another."""
 
-    return lax.fori_loop(first, stop, sweep, table)
+    def clear(k: Array, table: Array) -> Array:
+        column = lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
+        table, row, shares = rule(table, column, k)
+        return jnp.where((jnp.arange(len(table)) == k)[:, None], row, table - shares[:, None] * row)
+
+    return lax.fori_loop(first, stop, clear, table)  # type: ignore[no-any-return]
+
+
+def _beside_identity(matrix: Array) -> Array:
+    return jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
+
+
+def solve_positive(matrix: Array, rhs: Array) -> Array:
+    """Solve a symmetric positive definite system, which needs no pivoting."""
+    n = len(rhs)
+    if n > _SMALL_ORDER:
+        return cho_solve((jnp.linalg.cholesky(matrix), True), rhs)
+    return _eliminate(jnp.concatenate([matrix, rhs[:, None]], axis=1), 0, n)[:, n]
+
+
+def solve_repaired(matrix: Array, rhs: Array) -> Array:
+    """Solve a symmetric system with a diagonal of size 1, raising pivots to keep it definite.
+
+    The repair is that of Gill and Murray (1974).
+    """
+    n, eps = len(rhs), float(jnp.finfo(matrix.dtype).eps)
+    bound = jnp.maximum(1, max_abs(matrix) / n)
+
+    def raised(table: Array, column: Array, k: Array) -> tuple[Array, Array, Array]:
+        below = max_abs(jnp.where(jnp.arange(n) > k, column, 0))
+        pivot = jnp.maximum(jnp.abs(row_at(column, k)), below**2 / bound)
+        # Dividing rounding by rounding would send the step far along a level direction.
+        return table, row_at(table, k) / jnp.where(pivot > 32 * eps, pivot, eps**0.5), column
+
+    return _eliminate(jnp.concatenate([matrix, rhs[:, None]], axis=1), 0, n, raised)[:, n]
+
+
+def invert(matrix: Array) -> Array:
+    """Invert with partial pivoting. A singular matrix gives inf or NaN."""
+    n = len(matrix)
+    index = jnp.arange(n)
+
+    def largest(table: Array, column: Array, k: Array) -> tuple[Array, Array, Array]:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(column), -1))
+        swapped = jnp.where((index == best)[:, None], row_at(table, k), table)
+        shares = jnp.where(index == best, row_at(column, k), column)
+        return swapped, row_at(table, best) / row_at(column, best), shares
+
+    return _eliminate(_beside_identity(matrix), 0, n, largest)[:, n:]
+
+
+def _by_root(table: Array, column: Array, k: Array) -> tuple[Array, Array, Array]:
+    row = row_at(table, k)
+    root = lax.rsqrt(row_at(row, k))
+    return table, row * root, jnp.where(jnp.arange(len(table)) > k, column * root, 0)
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower factor, which holds NaN unless the matrix is positive definite."""
+    n = len(matrix)
+    if n > _SMALL_ORDER:
+        return jnp.linalg.cholesky(matrix)  # type: ignore[no-any-return]
+    return jnp.tril(_eliminate(matrix, 0, n, _by_root).T)
 
 
 def whitener(matrix: Array) -> Array:
     """Return the inverse of the Cholesky factor; NaN if the matrix is not positive definite."""
     n = len(matrix)
-    identity = jnp.eye(n, dtype=matrix.dtype)
-    if n > _LARGEST:
-        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
-
-    def sweep(k: Array, table: Array) -> Array:
-        row = row_at(table, k)
-        root = lax.rsqrt(row_at(row, k))
-        index = jnp.arange(n)[:, None]
-        below = jnp.where(index > k, _column_at(table, k) * root, 0)
-        return jnp.where(index == k, row * root, table - below * (row * root))
-
-    return lax.fori_loop(0, n, sweep, jnp.concatenate([matrix, identity], axis=1))[:, n:]
+    if n > _LARGEST_ORDER:
+        return solve_triangular(cholesky(matrix), jnp.eye(n, dtype=matrix.dtype), lower=True)
+    return _eliminate(_beside_identity(matrix), 0, n, _by_root)[:, n:]
 
 
 def solve_saddle(matrix: Array, rows: Array, give: Array, rhs: Array) -> Array:
@@ -51,7 +110,7 @@ def solve_saddle(matrix: Array, rows: Array, give: Array, rhs: Array) -> Array:
     info = jnp.finfo(matrix.dtype)
     corner = -give * jnp.eye(size - n, dtype=matrix.dtype)
     table = jnp.block([[matrix, rows.T, rhs[:n]], [rows, corner, rhs[n:]]])
-    if size > _LARGEST:
+    if size > _LARGEST_ORDER:
         top = jnp.linalg.solve(matrix, table[:n, n:])
         rest = table[n:, n:] - jnp.matmul(rows, top, precision="highest")
         schur = rest[:, : size - n]

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core as jex
 
-from .._model.tracing import bind, equations, read
+from .jaxprs import bind, equations, read
 from .native import LIBRARY_SIZE, mark_native
 
 T = TypeVar("T")

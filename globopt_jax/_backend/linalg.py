@@ -1,14 +1,9 @@
 """Dense algebra for small matrices, where a library call costs more than its arithmetic."""
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
 from .native import LIBRARY_SIZE
-from .pool import row_at
-
-# Up to this order, plain loops beat LAPACK and keep a solver inside one kernel.
-SMALL_ORDER = 24
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -35,35 +30,3 @@ def times_transpose(a: Array, b: Array) -> Array:
 def gram(rows: Array) -> Array:
     """Return `rows @ rows.T`."""
     return times_transpose(rows, rows)
-
-
-def solve_positive(matrix: Array, rhs: Array) -> Array:
-    """Solve a symmetric positive definite system, which needs no pivoting."""
-    n = len(rhs)
-    if n > SMALL_ORDER:
-        return cho_solve((jnp.linalg.cholesky(matrix), True), rhs)
-
-    def eliminate(k: Array, table: Array) -> Array:
-        row = row_at(table, k)
-        row = row / row_at(row, k)
-        column = lax.dynamic_slice_in_dim(table, k, 1, axis=1, allow_negative_indices=False)
-        return jnp.where((jnp.arange(n) == k)[:, None], row, table - column * row)
-
-    return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, rhs[:, None]], axis=1))[:, n]
-
-
-def invert(matrix: Array) -> Array:
-    """Invert by Gauss-Jordan elimination with pivoting. A singular matrix gives inf or NaN."""
-    n = len(matrix)
-    index = jnp.arange(n)
-
-    def eliminate(k: Array, table: Array) -> Array:
-        column = lax.dynamic_slice_in_dim(table, k, 1, axis=1, allow_negative_indices=False)[:, 0]
-        best = jnp.argmax(jnp.where(index >= k, jnp.abs(column), -1))
-        row = row_at(table, best) / row_at(column, best)
-        table -= outer(column, row)
-        table = jnp.where((index == best)[:, None], row_at(table, k), table)
-        return jnp.where((index == k)[:, None], row, table)
-
-    both = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
-    return lax.fori_loop(0, n, eliminate, both)[:, n:]

@@ -7,13 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .device import default_device
+
 _ALIGNMENT = 64
-
-
-def default_device() -> Any:
-    """Return the device on which JAX will run code that names none."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def size_of(tree: Any) -> int:

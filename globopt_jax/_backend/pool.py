@@ -12,21 +12,17 @@ from .record import Record
 T = TypeVar("T")
 
 
-class Pool(Record, Generic[T]):
+class Rows(Record, Generic[T]):
     """Rows of fixed capacity: an array, or a pytree of arrays with one leading length.
 
-    Selecting between an old and a new state would copy every row at every step. `select` passes
-    over a pool, so each write must carry its own mask. Rows not yet written hold zeros.
-
-    Within a step, write first and read afterwards, and carry what was read to the next step. XLA
-    may postpone a read that comes before a write, and then copies the pool to keep it valid.
+    Rows not yet written hold zeros.
     """
 
     rows: T
 
     @classmethod
     def like(cls, row: T, capacity: int) -> Self:
-        """Return an empty pool for rows shaped as `row`."""
+        """Return room for rows shaped as `row`."""
         return cls(jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), row))
 
     @property
@@ -60,6 +56,15 @@ class Pool(Record, Generic[T]):
         return self.replace(rows=jax.tree.map(pad, self.rows))
 
 
+class Pool(Rows[T]):
+    """Rows that are too many to copy at every step.
+
+    `select` passes over a pool, so each write must carry its own mask. A resumed run may enlarge
+    one. Within a step, write first and read afterwards, and carry what was read to the next step.
+    XLA may postpone a read that comes before a write, and then copies the pool to keep it valid.
+    """
+
+
 def is_pool(node: Any) -> bool:
     return isinstance(node, Pool)
 
@@ -69,6 +74,12 @@ def row_at(array: Array, index: ArrayLike) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def take(rows: T, index: Array) -> T:
+    """Gather rows of an array, or of a pytree of arrays, at indices that are in range."""
+    gather = lambda a: a.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jax.tree.map(gather, rows)  # type: ignore[no-any-return]
+
+
 def put(array: Array, start: ArrayLike, rows: Array) -> Array:
     """Overwrite consecutive rows. Unlike `.at[]` this is no scatter, which a kernel cannot hold."""
     return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
@@ -76,6 +87,8 @@ def put(array: Array, start: ArrayLike, rows: Array) -> Array:
 
 def select(where: ArrayLike, new: T, old: T) -> T:
     """Take `new` where the flags hold, along the leading axes. Pools always come from `new`."""
+    if where is True:
+        return new
     flags = jnp.asarray(where)
 
     def choose(a: Any, b: Any) -> Any:

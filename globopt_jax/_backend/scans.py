@@ -1,7 +1,7 @@
-"""Passes over the filled rows of a pool, each in a serial form and a wide one.
+"""Passes over the filled rows of a pool, each in a serial form and one for lanes.
 
 The serial form visits rows in turn, so its cost follows the count of rows and not the capacity.
-The wide form treats all rows at once, by a scatter.
+Lanes treat all rows at once, by a scatter.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .device import is_serial
 from .pool import Pool, put, row_at
 
 T = TypeVar("T")
@@ -36,7 +37,6 @@ def segment_argmin(
     count: Array,
     capacity: int,
     segments: int,
-    serial: bool,
 ) -> tuple[Array, Array]:
     """Find the least key of each segment among the first `count` rows, and the row that holds it.
 
@@ -47,7 +47,7 @@ def segment_argmin(
     keys = jax.eval_shape(row, count)[1]
     least = jnp.full((segments, *keys.shape), jnp.inf, keys.dtype)
     holder = jnp.full(least.shape, -1, jnp.int32)
-    if serial:
+    if is_serial():
 
         def wins(i: Array, best: tuple[Array, Array]) -> Array:
             segment, key = row(i)
@@ -75,14 +75,14 @@ def segment_argmin(
 
 
 def append_matches(
-    matches: Callable[[Array], Array], count: Array, into: Pool[Array], serial: bool
+    matches: Callable[[Array], Array], count: Array, into: Pool[Array]
 ) -> tuple[Pool[Array], Array]:
     """Write each index below `count` that `matches`, in order, to the front of a pool.
 
     Returns the pool, which needs room for `count` + 1 rows, and the number written. With a `count`
     of zero the pool is unchanged.
     """
-    if serial:
+    if is_serial():
 
         def visit(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             indices, length = found

@@ -8,7 +8,8 @@ no first phase, and every iterate gives a lower bound.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .linalg import dot, invert, outer
+from .elimination import invert
+from .linalg import dot, outer
 from .pool import row_at, select
 from .record import Record
 

@@ -22,10 +22,8 @@ class State(Record):
     progress: Progress
     x0: Array | None
     layout: Layout = static()
-
-    @classmethod
-    def of(cls, task: Task, method: Any, progress: Progress) -> "State":
-        return cls(method, progress, task.x0 if task.has_x0 else None, task.layout)
+    key: str = static()
+    """See `state_key`."""
 
 
 class Job(Record):

@@ -1,90 +1,97 @@
-"""One run, from a job to a result: at once, or in segments between which the host can look in."""
+"""One instance inside a trace: its first state, a step, and its result.
+
+Every entry point takes its steps through `Run.step`. The drivers only decide their order.
+"""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._backend.memory import require_memory, size_of
-from .._backend.pool import is_pool
+from .._backend.pool import is_pool, select
 from .._backend.random import seed_from
-from .._model.result import Minima, Multipliers, Result
+from .._model.result import Result
 from .._model.status import RUNNING, Status
 from .._model.task import Task
+from .conclusion import conclude
 from .job import Job, State
-from .loop import repeat
 from .progress import Progress
-from .solver import Solver
+from .request import Evaluator
+from .solver import Phase, Solver, state_key
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """One instance inside a trace. It takes the same steps whether or not it is in segments."""
+    """A job that is ready to take steps. If it is not `valid`, it takes none."""
 
     task: Task
-    solver: Solver
+    solver: Solver[Any]
     key: Array
     valid: Array
+    saved: State | None
 
     @classmethod
-    def open(cls, job: Job, serial: bool) -> Self:
-        task, solver, valid = _normalize(job, serial)
-        return cls(task, solver.bind(task), job.key, valid)
+    def open(cls, job: Job) -> Self:
+        task, solver, valid = _normalize(job.task, job.solver)
+        return cls(task, solver, job.key, valid, job.state)
 
-    def start(self, saved: State | None = None) -> State:
-        """Return the first state, or a saved one with room for this run's budget."""
-        method = self.solver.init(self.task, seed_from(self.key))
+    @functools.cached_property
+    def phases(self) -> Sequence[Phase[Any]]:
+        return self.solver.phases(self.task)
+
+    def start(self) -> State:
+        """Return the first state, or the job's saved one with room for this run's budget."""
+        task, solver = self.task, self.solver
+        method = solver.init(task, seed_from(self.key))
         # The loop may work on a copy of the state that it is given.
-        require_memory(2 * size_of(method), type(self.solver).__name__, "capacity, or max_evals")
-        state = State.of(self.task, method, Progress.start(self.task))
-        if saved is not None:
-            state = State.of(self.task, *_adopt(saved, state, self.solver))
+        require_memory(2 * size_of(method), type(solver).__name__, "capacity, or max_evals")
+        x0 = task.x0 if task.has_x0 else None
+        state = State(method, Progress.start(task), x0, task.layout, state_key(solver))
+        if self.saved is not None:
+            state = _adopt(self.saved, state, solver)
         # A weak type would change on the way through a step, and compile the next segment anew.
         return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)  # type: ignore[no-any-return]
 
+    def resume_or_start(self, resumed: Array, state: State) -> State:
+        """A batch keeps its starts in its rows, so the states of its lanes have no `x0`."""
+        fresh = self.start().replace(x0=None)
+        return jax.tree.map(functools.partial(lax.select, resumed), state, fresh)  # type: ignore[no-any-return]
+
+    def is_due(self, phase: Phase[Any], state: State) -> Array:
+        """Whether the run's next step is one of this phase."""
+        task, method, progress = self.task, state.method, state.progress
+        due = self.valid & (self.solver.status(task, method) == RUNNING) & phase.due(task, method)
+        if phase.ask is None:
+            return due
+        arrived = progress.on_target(task) & self.solver.heeds_target(task, method)
+        return due & (progress.nfev < task.max_evals) & ~arrived
+
     def unfinished(self, state: State) -> Array:
-        running = self.solver.status(self.task, state.method) == RUNNING
-        funded = state.progress.nfev < self.task.max_evals
-        return self.valid & running & funded & ~state.progress.on_target(self.task)
+        return functools.reduce(jnp.logical_or, (self.is_due(p, state) for p in self.phases))
 
-    def finish(self, state: State) -> Result:
-        """Take all the remaining steps. The result carries its state."""
-        task, solver = self.task, self.solver
-        method, progress = repeat(
-            task,
-            lambda method, progress: solver.step(task, method, progress),
-            lambda method: solver.status(task, method) == RUNNING,
-            state.method,
-            state.progress.replace(live=self.valid),
-        )
-        result = conclude(task, solver, method, progress, self.valid)
-        return result.replace(state=State.of(task, method, progress))
+    def step(
+        self, phase: Phase[Any], state: State, live: ArrayLike, evaluate: Evaluator | None = None
+    ) -> State:
+        """Ask, evaluate and tell. Nothing changes unless `live`, which implies that it is due.
 
-    def advance(
-        self, state: State, allowance: Any, *, where: Any = True, promptly: bool = False
-    ) -> tuple[State, Array]:
-        """Take steps until they have done `allowance` work, and say how much they did.
-
-        The work of a step is its count of evaluations, or 1 if it makes none. `promptly` also cuts
-        short a loop within a step, such as a local descent, which the next step takes up again.
+        If the budget cuts the request short, only the counts and the incumbent change.
         """
-        task, spent = self.task, state.progress.nfev
-        if promptly:
-            task = task.replace(pause=spent + jnp.minimum(allowance, task.max_evals - spent))
-
-        def step(carry: tuple[Any, Array], before: Progress) -> tuple[tuple[Any, Array], Progress]:
-            method, after = self.solver.step(task, carry[0], before)
-            return (method, carry[1] + jnp.maximum(after.nfev - before.nfev, 1)), after
-
-        def going(carry: tuple[Any, Array]) -> Array:
-            return (self.solver.status(task, carry[0]) == RUNNING) & (carry[1] < allowance)
-
-        progress = state.progress.replace(live=self.valid & where)
-        (method, work), progress = repeat(task, step, going, (state.method, jnp.int32(0)), progress)
-        return state.replace(method=method, progress=progress), work
+        task, progress = self.task, state.progress.replace(live=jnp.asarray(live))
+        found = None
+        if phase.ask is not None:
+            request = phase.ask(task, state.method)
+            found, progress = request.serve(task, progress, evaluate or task.evaluate)
+        method = phase.tell(task, state.method, found, progress)
+        if (best := self.solver.incumbent(task, method, progress)) is not progress:
+            progress = progress.moved_to(best, live)
+        method = select(progress.live, method, state.method)
+        return state.replace(method=method, progress=progress.replace(live=state.progress.live))
 
     def result(self, state: State) -> Result:
         """Return the result so far, without the state. Until the run ends it says TIME_LIMIT."""
@@ -96,15 +103,16 @@ class Run:
         )
 
 
-def _normalize(job: Job, serial: bool) -> tuple[Task, Solver, Array]:
+# A run is opened in every branch of a driver, and `bind` can take seconds. The jit traces it once.
+@functools.partial(jax.jit, inline=True)
+def _normalize(task: Task, solver: Solver) -> tuple[Task, Solver, Array]:
     """Settle dtypes, check what could not be checked at the door, and make bad input harmless."""
-    task = job.task
 
     def cast(option: Any) -> Any:
         option = jnp.asarray(option)
         return option.astype(task.dtype) if jnp.issubdtype(option.dtype, jnp.floating) else option
 
-    solver = jax.tree.map(cast, job.solver)
+    solver = jax.tree.map(cast, solver)
     sound = (task.lower <= task.upper) & (task.lower < jnp.inf) & (task.upper > -jnp.inf)
     sound &= jnp.isfinite(task.x0)
     if solver.needs_box:
@@ -115,12 +123,11 @@ def _normalize(job: Job, serial: bool) -> tuple[Task, Solver, Array]:
     task = task.replace(
         lower=lower,
         upper=upper,
-        x0=x0 if task.integer is None else jnp.where(np.array(task.integer), jnp.round(x0), x0),
+        x0=x0 if task.integer is None else jnp.where(task.integer_mask, jnp.round(x0), x0),
         max_evals=jnp.asarray(task.max_evals).astype(jnp.int32),
         target=jnp.asarray(task.target).astype(task.dtype),
-        serial=serial,
     )
-    return task, solver, valid
+    return task, solver.bind(task), valid
 
 
 def _options_in_range(solver: Solver) -> Array:
@@ -134,7 +141,7 @@ def _options_in_range(solver: Solver) -> Array:
     return fine
 
 
-def _adopt(saved: State, fresh: State, solver: Solver) -> tuple[Any, Progress]:
+def _adopt(saved: State, fresh: State, solver: Solver) -> State:
     """Check that a saved state belongs to this run, and grow its pools to the new budget."""
 
     def signature(state: State) -> Any:
@@ -154,50 +161,4 @@ def _adopt(saved: State, fresh: State, solver: Solver) -> tuple[Any, Progress]:
         fresh.method,
         is_leaf=is_pool,
     )
-    return grown, saved.progress
-
-
-def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: Array) -> Result:
-    """Decide what a run may claim from where it stands."""
-    own = solver.status(task, state)
-    report = solver.report(task, state, progress)
-    progress = progress if report.progress is None else report.progress
-    verdicts = [
-        (~valid | (own == Status.INVALID_INPUT), Status.INVALID_INPUT),
-        (own == Status.INFEASIBLE, Status.INFEASIBLE),
-        (~(progress.fun < jnp.inf), Status.NO_FINITE_VALUE),
-        (~progress.feasible(task), Status.NO_FEASIBLE_POINT),
-        (progress.fun == -jnp.inf, Status.STALLED),
-        (own == Status.OPTIMAL, Status.OPTIMAL),
-        (progress.on_target(task), Status.TARGET_REACHED),
-        (own == RUNNING, Status.MAX_EVALS),
-    ]
-    status = own.astype(jnp.int32)
-    for holds, verdict in reversed(verdicts):
-        status = jnp.where(holds, jnp.int32(verdict), status)
-
-    minima = report.minima
-    if minima is None:
-        found = status <= Status.CONVERGED
-        minima = Minima(
-            x=jnp.where(found, progress.x, jnp.nan)[None],
-            fun=jnp.where(found, progress.fun, jnp.inf)[None],
-            count=found.astype(jnp.int32),
-        )
-    boxes = {name: getattr(minima, name) for name in ("x", "lower", "upper")}
-    m, equalities = task.constraint_counts
-    duals = jnp.full(m + equalities, report.multipliers, task.dtype)
-    return Result(
-        x=task.layout.unravel(jnp.where(valid, progress.x, jnp.nan)),
-        fun=progress.fun,
-        violation=progress.violation,
-        status=status,
-        success=status <= Status.TARGET_REACHED,
-        lower_bound=jnp.where(valid, jnp.asarray(report.lower_bound, task.dtype), -jnp.inf),
-        certified=valid & report.certified,
-        nfev=progress.nfev,
-        ngev=progress.ngev,
-        nit=state.nit,
-        minima=minima.replace(**jax.tree.map(task.layout.unravel, boxes)),
-        multipliers=Multipliers(duals[:m], duals[m:]) if task.constrained else None,
-    )
+    return fresh.replace(method=grown, progress=saved.progress)

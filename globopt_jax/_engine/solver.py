@@ -1,40 +1,73 @@
 """The protocol that every solver follows."""
 
 import abc
+import dataclasses
 import numbers
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._backend.record import Record
 from .._model.layout import is_traced
+from .._model.point import Point
 from .._model.result import Minima
-from .._model.task import Task
+from .._model.task import Evaluation, Task
 from .progress import Progress
+from .request import BoxRequest, Request
+
+S = TypeVar("S")
 
 
 class Report(Record):
     """What a solver knows beyond the incumbent. Points in `minima` are flat."""
 
-    lower_bound: Any = -jnp.inf
-    certified: Any = False
+    lower_bound: ArrayLike = -jnp.inf
+    certified: ArrayLike = False
     minima: Minima | None = None
-    multipliers: Any = jnp.nan
-    """Those of the inequalities and then of the equalities, at the incumbent."""
-    progress: Any = None
-    """The progress with another evaluated point as incumbent, where that is the better answer."""
+    multipliers: ArrayLike = jnp.nan
+    """Those of the inequalities and then of the equalities, at the answer."""
+    answer: Point | None = None
+    """An evaluated point to return in place of the incumbent."""
 
 
-class Solver(Record, abc.ABC):
-    """A method and its options. Sizes are static; every other number is traced.
+@dataclasses.dataclass(frozen=True)
+class Phase(Generic[S]):
+    """One kind of step of a solver that has several. While it runs, exactly one phase is due.
 
-    A solver's state is a `Record` with a `status`, which is `RUNNING` until the method stops, and
-    an iteration count `nit`. Its path must not depend on `task.max_evals`: a budget only cuts a
-    run short, so that resuming it gives the result of an unbroken run.
+    Attributes:
+        due: `due(task, state)` says whether the next step is of this kind.
+        ask, tell: As those of `Solver`. Without `ask` the step evaluates nothing and needs no
+            budget, and `tell` receives None for the evaluation.
+        steps: How many of these steps lanes take before they turn to another phase. More save
+            reads by the host, but a run that leaves the phase idles for the rest. 1 is for a phase
+            that a run only passes through. It changes no result.
     """
 
+    due: Callable[[Task, S], ArrayLike]
+    ask: Callable[[Task, S], Request | BoxRequest[Any]] | None
+    tell: Callable[[Task, S, Any, Progress], S]
+    steps: int = 8
+
+
+class Solver(Record, abc.ABC, Generic[S]):
+    """A method and its options, generic in its state. Subclasses are frozen dataclasses.
+
+    The driver calls `init`, then `ask` and `tell` in turn while `status` is `RUNNING`, and then
+    `report`. It evaluates the requests, keeps the budget, the target and the incumbent, and runs
+    instances side by side. All of these methods are pure functions of one instance, and are traced.
+
+    Fields declared `static()` are sizes or switches, and a new value recompiles. All others are
+    traced. The state is a `Record` with a `status` and an iteration count `nit`. Its path must not
+    depend on `task.max_evals`: a budget only cuts a run short, so that resuming it gives the result
+    of an unbroken run.
+    """
+
+    state_version: ClassVar[int] = 1
+    """Stored with every state. Raise it when the arrays of the state change."""
     handles: ClassVar[frozenset[str]] = frozenset()
     """Which of "ineq", "eq" and "integer" the method respects."""
     ranges: ClassVar[dict[str, tuple[float, float]]] = {}
@@ -88,20 +121,49 @@ class Solver(Record, abc.ABC):
         """Attach traced values that every step needs, but that do not belong in a saved state."""
         return self
 
-    @abc.abstractmethod
-    def init(self, task: Task, seed: Array) -> Any:
-        """Return the first state, without evaluating anything."""
+    def for_search(self) -> "Solver[S]":
+        """Return the variant that `Search` runs, which has values alone, from the user."""
+        return self
 
     @abc.abstractmethod
-    def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
-        """Advance the state, by the rules of `loop.repeat`."""
+    def init(self, task: Task, seed: Array) -> S:
+        """Return the first state, without evaluating anything. `seed` is two 32-bit words."""
 
-    def status(self, task: Task, state: Any) -> Array:
+    def ask(self, task: Task, state: S) -> Request:
+        """Return the points to evaluate next."""
+        raise NotImplementedError(f"{type(self).__name__} must define ask and tell, or phases.")
+
+    def tell(self, task: Task, state: S, found: Evaluation, progress: Progress) -> S:
+        """Return the state that follows from what was `found`. `progress` already includes it."""
+        raise NotImplementedError(f"{type(self).__name__} must define ask and tell, or phases.")
+
+    def phases(self, task: Task) -> Sequence[Phase[S]]:
+        """List the kinds of step, in their usual order. Override it if there are several."""
+        return [Phase(lambda task, state: True, self.ask, self.tell)]
+
+    def status(self, task: Task, state: S) -> Array:
         """Return the reason to stop, or `RUNNING`."""
-        return state.status  # type: ignore[no-any-return]
+        return state.status  # type: ignore[attr-defined, no-any-return]
 
-    def report(self, task: Task, state: Any, progress: Progress) -> Report:
+    def heeds_target(self, task: Task, state: S) -> ArrayLike:
+        """Whether a target that has been met may end the run at this state."""
+        return True
+
+    def incumbent(self, task: Task, state: S, progress: Progress) -> Point:
+        """Return the best point after a step. Override it to rank points by a stricter rule."""
+        return progress
+
+    def report(self, task: Task, state: S, progress: Progress) -> Report:
+        """Return any lower bound, minima and multipliers."""
         return Report()
+
+
+def state_key(solver: Solver[Any]) -> str:
+    """Name a kind of state by the public solvers that it is made of, with their versions."""
+    inner = [state_key(part) for part in vars(solver).values() if isinstance(part, Solver)]
+    name = type(solver).__name__
+    own = [] if name.startswith("_") else [f"{name} {solver.state_version}"]
+    return ", ".join(own + inner)
 
 
 def pool_size(max_evals: int) -> int:

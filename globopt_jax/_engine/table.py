@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.device import default_device
 from .._backend.memory import (
     aligned_zeros,
-    default_device,
     device_memory,
     host_memory,
     require_memory,

@@ -1,6 +1,11 @@
 """Why a solver stopped."""
 
 import enum
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 # The code of a solver that has not stopped. It never appears in a result.
 RUNNING = -1
@@ -25,6 +30,14 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What the status means, and what to try."""
         return _MESSAGES[self]
+
+
+def first_that_holds(verdicts: Sequence[tuple[ArrayLike, ArrayLike]]) -> Array:
+    """Return the status paired with the first flag that holds, or RUNNING."""
+    status = jnp.int32(RUNNING)
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, jnp.int32(verdict), status)
+    return status  # type: ignore[no-any-return]
 
 
 _MESSAGES = {

@@ -44,6 +44,8 @@ class Evaluation(Record):
     ineq_jacobian: Any = None
     eq_jacobian: Any = None
     hessian: Any = None
+    notes: Any = None
+    """What the solver attached to its request."""
 
     @property
     def rank(self) -> Array:
@@ -56,9 +58,7 @@ class Task(Record):
 
     `objective` gives the residuals of a least-squares problem, and otherwise the value. `x0` is
     inside the box: the user's start if `has_x0`, or else the centre. It and the bounds are whole
-    numbers for an integer variable. `target` is -inf when there is none. `serial` says that the run
-    has a CPU core to itself, so that scalar loops and branches are cheap; otherwise it may be one
-    of many lanes that move in step.
+    numbers for an integer variable. `target` is -inf when there is none.
     """
 
     objective: Traced
@@ -75,9 +75,6 @@ class Task(Record):
     integer: tuple[bool, ...] | None = static()
     max_evals: Any = None
     target: Any = None
-    pause: Any = None
-    """A count of evaluations from which no further step begins, at any depth."""
-    serial: bool = static(default=False)
 
     @property
     def n(self) -> int:
@@ -108,6 +105,10 @@ class Task(Record):
         return ineq, eq
 
     @property
+    def integer_mask(self) -> np.ndarray:
+        return np.array(self.integer or (False,) * self.n)
+
+    @property
     def calls_host(self) -> bool:
         """Whether the problem holds a black box, or another call back to Python."""
         functions = (self.objective, self.ineq, self.eq)
@@ -124,6 +125,13 @@ class Task(Record):
         """Map points of the unit cube into the box."""
         return self.clip(self.lower + u * self.width)
 
+    def with_integers_fixed(self, x: Array) -> "Task":
+        """Return the continuous problem that is left when the integers keep their values in `x`."""
+        if self.integer is None:
+            return self
+        lower, upper = (jnp.where(self.integer_mask, x, end) for end in (self.lower, self.upper))
+        return self.replace(lower=lower, upper=upper, integer=None)
+
     def excess(self, violation: Array) -> Array:
         """Return a violation, or 0 if it is within tolerance."""
         return jnp.where(violation <= self.constraint_tol, 0, violation)
@@ -133,7 +141,9 @@ class Task(Record):
         return jnp.sum(jnp.square(value)) if self.least_squares else value
 
     def evaluate(self, x: Array, need: Need = Need.VALUE) -> Evaluation:
-        """Evaluate one point without counting it. Solvers go through `Progress.evaluate`."""
+        """Evaluate a point, or each row of a block, without counting. Solvers ask the driver."""
+        if x.ndim > 1:
+            return jax.vmap(lambda x: self.evaluate(x, need))(x)
         found: dict[str, Any] = {}
         if Need.JACOBIAN in need:
             residuals, jacobian = self._linearize(self.objective, x)

@@ -5,7 +5,7 @@ stale answer, and each new lambda would compile again. Tracing on every call, an
 traces, avoids both.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,31 +14,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core as jex
 
+from .._backend.jaxprs import equations
 from .._backend.record import Record, static
 
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
-
-
-def equations(jaxpr: jex.Jaxpr) -> Iterator[jex.JaxprEqn]:
-    """Yield every equation, nested ones included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jex.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-def read(atom: Any, values: dict[Any, Any]) -> Any:
-    return atom.val if isinstance(atom, jex.Literal) else values[atom]
-
-
-def bind(equation: jex.JaxprEqn, values: dict[Any, Any], params: dict[str, Any]) -> None:
-    """Evaluate an equation, and add its outputs to `values`."""
-    primitive = equation.primitive
-    inputs = [read(atom, values) for atom in equation.invars]
-    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    values.update(
-        zip(equation.outvars, outputs if primitive.multiple_results else [outputs], strict=True)
-    )
 
 
 class Trace:

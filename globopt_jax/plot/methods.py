@@ -38,7 +38,7 @@ def partition(
     """Draw the boxes into which `Direct` has cut the domain after `max_evals` evaluations."""
     task, solver = plane(problem, args), _of_kind(solver, Direct(polish=False))
     result = _run(problem, solver, args, max_evals)
-    found = result.state.method.sweep.partition
+    found = result.state.method.division.partition
     box = jax.tree.map(lambda a: a[: found.count], found.boxes.rows)
     half = task.width / 2 * 3.0 ** -(box.cuts[:, None] // 2 + box.short)
     centre = task.lower + box.centre * task.width
@@ -145,9 +145,7 @@ def topograph(
     survey = result.state.method.survey
     sample = jax.tree.map(lambda a: a[: survey.kept], survey.samples.rows)
     unit = np.ones(2, task.dtype) if solver.sampling == "paper" else task.width
-    counts = np.asarray(
-        jax.jit(prominence, static_argnums=3)(survey.samples, survey.kept, unit, True)
-    )
+    counts = np.asarray(jax.jit(prominence)(survey.samples, survey.kept, unit))
     starts = np.argsort(-counts, kind="stable")[: result.nit]
 
     ranked = np.lexsort([sample.merit, sample.excess])

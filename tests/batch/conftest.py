@@ -35,12 +35,12 @@ def solved(monkeypatch):
     return finished
 
 
-@pytest.fixture(params=["serial", "wide"])
+@pytest.fixture(params=["serial", "accelerator"])
 def form(request):
     """The options of a small batch in each form."""
     if request.param == "serial":
         return {}
-    request.getfixturevalue("wide")
+    request.getfixturevalue("accelerator")
     return {"batch_size": 16}
 
 

@@ -57,7 +57,7 @@ def test_results_do_not_depend_on_the_segments(form, pace):
 
 
 @pytest.mark.parametrize(
-    "form", ["serial", pytest.param("wide", marks=pytest.mark.slow)], indirect=True
+    "form", ["serial", pytest.param("accelerator", marks=pytest.mark.slow)], indirect=True
 )
 def test_results_do_not_depend_on_the_devices(form, solved):
     result = solve(shifts(101), devices=jax.devices(), **(form or {"batch_size": 7}))
@@ -168,7 +168,7 @@ def test_work_beyond_memory_is_refused():
         solve(endless(10**6, 10**7), go.Problem(lambda x, a: x * a[0], 0, 1), batch_size=10**6)
 
 
-def test_lanes_are_as_many_as_fit(wide, monkeypatch):
+def test_lanes_are_as_many_as_fit(accelerator, monkeypatch):
     class Chosen(Exception):
         pass
 
@@ -183,7 +183,7 @@ def test_lanes_are_as_many_as_fit(wide, monkeypatch):
     assert 2**24 < chosen.value.args[0] * 2**16 * 16 <= 2**27
 
 
-def test_slow_instances_do_not_hold_up_the_lanes(wide, monkeypatch):
+def test_slow_instances_do_not_hold_up_the_lanes(accelerator, monkeypatch):
     """Lanes move in step, so the cost is the steps taken, whatever each lane does in them."""
     steps, compile = [], plan.Plan.compile
 

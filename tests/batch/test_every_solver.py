@@ -4,11 +4,12 @@ import jax
 import numpy as np
 import pytest
 from solvers import ENTRIES
-from test_contract import SHIFTS, assert_right, problem_for
+from solvers.problem import CONVEX, problem_for
+from test_contract import assert_right
 
 import globopt_jax as go
 
-from .common import assert_identical
+from .common import assert_identical, rows
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("entry", ENTRIES, ids=lambda e: e.name)]
 
@@ -22,11 +23,11 @@ def _release_code():
 def test_batch_in_short_segments(entry, form, pace, tmp_path):
     def solve(**options):
         options |= {"max_evals": entry.budget, "batch_size": 2}
-        return go.minimize_batch(problem_for(entry), entry.solver, args=(SHIFTS,), **options)
+        return go.minimize_batch(problem_for(entry), entry.solver, args=(CONVEX,), **options)
 
     whole = jax.device_get(solve())
     for i in (0, 3, 4):
-        assert_right(entry, SHIFTS[i], whole.x[i], whole.fun[i], whole.lower_bound[i])
+        assert_right(entry, CONVEX[i], rows(whole, i))
     assert not whole.success[2]
     pace(3, segments=1)
     assert np.any(solve(checkpoint=tmp_path).status == go.Status.TIME_LIMIT)
@@ -37,11 +38,11 @@ def test_batch_in_short_segments(entry, form, pace, tmp_path):
 def test_long_solve_paused_at_every_evaluation(entry, pace, tmp_path):
     def solve(**options):
         options |= {"max_evals": entry.budget, "time_limit": np.inf}
-        return go.minimize(problem_for(entry), entry.solver, args=(SHIFTS[0],), **options)
+        return go.minimize(problem_for(entry), entry.solver, args=(CONVEX[0],), **options)
 
     pace(entry.budget)
     whole = solve()
-    assert_right(entry, SHIFTS[0], np.asarray(whole.x), whole.fun, whole.lower_bound)
+    assert_right(entry, CONVEX[0], jax.device_get(whole))
     pace(1, segments=2)
     go.save(tmp_path / "early.npz", solve(keep_state=True))
     pace(1)

@@ -120,7 +120,7 @@ def array_header(descr, shape):
         ({"x.npy": array_header("|O", ())}, "plain numbers"),
         ({"header": {"tree": ["os.system", {"command": "x"}]}}, "no result or state"),
         ({"header": {"tree": "x"}}, "no result or state"),
-        ({"header": {"version": 2}}, "version 2.*Upgrade"),
+        ({"header": {"version": 3}}, "version 3.*Upgrade"),
         ({"header.json": "[" * 10**5}, "damaged"),
     ],
 )

@@ -108,10 +108,10 @@ def test_integer_front_is_that_of_enumeration():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["serial", "wide"])
+@pytest.mark.parametrize("form", ["serial", "accelerator"])
 def test_batch_of_fronts_in_float32(form, request):
-    if form == "wide":
-        request.getfixturevalue("wide")
+    if form == "accelerator":
+        request.getfixturevalue("accelerator")
     problem = go.Problem(lambda x, far: jnp.stack([jnp.abs(x), jnp.abs(x - far)]), -9, 9)
     one = lambda far: go.pareto(problem, go.Ellipsoid(), n_points=5, args=(far,))
     with jax.enable_x64(False):

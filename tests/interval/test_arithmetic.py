@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from globopt_jax import interval
+from globopt_jax import extend, interval
 from globopt_jax.interval import Interval, extended_divide, solve_inequality
-from globopt_jax.interval._arithmetic import rounding
 from globopt_jax.interval._arithmetic.arithmetic import rough_multiply_add, solve_product
 
 from .truth import TINY, awkward_boxes, awkward_floats
@@ -189,9 +188,8 @@ def test_a_fractional_exponent_is_refused():
         Interval(1.0, 2.0) ** 0.5
 
 
-def test_a_tpu_is_refused(monkeypatch):
-    monkeypatch.setattr(rounding, "platform", lambda: "tpu")
-    with pytest.raises(RuntimeError, match=r"TPU.*default_device"):
+def test_a_tpu_is_refused():
+    with pytest.raises(RuntimeError, match=r"TPU.*default_device"), extend.build_for("tpu"):
         interval.enclose(jnp.sin)(0.0, 1.0)
 
 

@@ -215,8 +215,7 @@ def test_refusals_give_the_fix(monkeypatch):
     monkeypatch.setattr(rounding, "_has_fast_math", lambda platform: True)
     with pytest.raises(RuntimeError, match="XLA_FLAGS"):
         go.minimize(problem, go.IntervalSearch())
-    monkeypatch.setattr(rounding, "platform", lambda: "tpu")
-    with pytest.raises(RuntimeError, match="default_device"):
+    with pytest.raises(RuntimeError, match="default_device"), go.extend.build_for("tpu"):
         go.minimize(problem, go.IntervalSearch())
 
 

@@ -1,13 +1,19 @@
+import functools
+
 import globopt_jax as go
 
 from .entry import Entry
 
+_search = functools.partial(Entry, is_global=True, budget=30_000)
+# Without polishing or a cluster stop, DIRECT is documented to use the whole budget.
+_sampling = functools.partial(Entry, is_global=True, stops=False, accuracy=1e-3)
+
 ENTRIES = [
-    Entry("default", None),
-    Entry("multistart", go.Multistart(go.BFGS()), variant=True),
-    Entry("basin_search_bfgs", go.BasinSearch(go.BFGS()), variant=True),
-    Entry("direct", go.Direct()),
-    Entry("direct_original", go.Direct("original", polish=False), accuracy=1e-3, variant=True),
-    Entry("direct_biased", go.Direct("locally_biased", polish=False), accuracy=1e-3, variant=True),
-    Entry("shubert", go.Shubert(12.0, atol=1e-3), n=1, accuracy=1e-3),
+    _search("default", None),
+    _search("multistart", go.Multistart(go.BFGS())),
+    _search("basin_search_bfgs", go.BasinSearch(go.BFGS())),
+    _search("direct", go.Direct(patience=300.0), budget=2000, open_loops=(2, 2)),
+    _sampling("direct_original", go.Direct("original", polish=False), open_loops=(2, 2)),
+    _sampling("direct_biased", go.Direct("locally_biased", polish=False), open_loops=(2, 2)),
+    _search("shubert", go.Shubert(60.0, atol=1e-3), n=1, budget=8000, accuracy=1e-3),
 ]

@@ -4,21 +4,23 @@ import globopt_jax as go
 
 from .entry import Entry
 
-_proof = functools.partial(Entry, needs_float64=True, evaluates_points=False, budget=4000)
+_proof = functools.partial(
+    Entry, needs_float64=True, evaluates_points=False, is_global=True, budget=4000
+)
 
 ENTRIES = [
-    _proof("interval", go.IntervalSearch()),
+    _proof("interval", go.IntervalSearch(), open_loops=(10, 2)),
     _proof(
         "interval_constrained",
         go.IntervalSearch(rtol=1e-9),
         constrained=True,
         integer=True,
-        variant=True,
+        open_loops=(12, 3),
     ),
     _proof(
         "interval_all_direct",
         go.IntervalSearch(all_minimizers=True, partition="direct", back_boxing=True),
         integer=True,
-        variant=True,
+        open_loops=(14, 3),
     ),
 ]

@@ -1,13 +1,17 @@
+import functools
+
 import globopt_jax as go
 
 from .entry import Entry
 
+_search = functools.partial(Entry, constrained=True, is_global=True, budget=30_000)
+
 ENTRIES = [
-    Entry("sqp", go.SQP(), constrained=True, variant=True),
-    Entry("fdipa", go.FDIPA(), constrained=True, variant=True),
-    Entry("default_constrained", None, constrained=True, variant=True),
-    Entry("default_integer", None, constrained=True, integer=True, variant=True),
-    Entry("topographical", go.Topographical(samples=64), constrained=True, variant=True),
-    Entry("multistart_constrained", go.Multistart(), constrained=True, variant=True),
-    Entry("direct_constrained", go.Direct(), constrained=True, variant=True),
+    Entry("sqp", go.SQP(), constrained=True, open_loops=(2, 2)),
+    Entry("fdipa", go.FDIPA(), constrained=True),
+    _search("default_constrained", None, open_loops=(2, 2)),
+    _search("default_integer", None, integer=True, open_loops=(2, 2)),
+    _search("topographical", go.Topographical(samples=512), open_loops=(2, 2)),
+    _search("multistart_constrained", go.Multistart(), open_loops=(2, 2)),
+    _search("direct_constrained", go.Direct(patience=300.0), budget=2000, open_loops=(3, 2)),
 ]

@@ -1,10 +1,20 @@
+import functools
+
 import globopt_jax as go
 
 from .entry import Entry
 
+_convex = functools.partial(Entry, assumes_convexity=True)
+
 ENTRIES = [
-    Entry("ellipsoid", go.Ellipsoid(convex=True), constrained=True),
-    Entry("ellipsoid_undeclared", go.Ellipsoid(), variant=True),
-    Entry("kelley", go.Kelley(), constrained=True, variant=True),
-    Entry("ellipsoid_integer", go.IntegerEllipsoid(), constrained=True, integer=True, variant=True),
+    _convex("ellipsoid", go.Ellipsoid(convex=True), constrained=True, open_loops=(3, 2)),
+    _convex("ellipsoid_undeclared", go.Ellipsoid(), open_loops=(2, 2)),
+    _convex("kelley", go.Kelley(), constrained=True, open_loops=(3, 2)),
+    _convex(
+        "ellipsoid_integer",
+        go.IntegerEllipsoid(),
+        constrained=True,
+        integer=True,
+        open_loops=(5, 3),
+    ),
 ]

@@ -7,8 +7,13 @@ import dataclasses
 class Entry:
     """A solver, and the form of the contract's problem that suits it.
 
-    `accuracy` is how near the minimum it gets within `budget`. A `variant` shares nearly all its
-    code with another entry, so the tests that would compile it again run only in the slow sweep.
+    Attributes:
+        accuracy: How near the minimum it gets within `budget`.
+        is_global: It must find the lowest of several minima.
+        stops: It must stop by its own rule within `budget`.
+        assumes_convexity: It promises nothing where there are several minima.
+        open_loops: How many loops of unknown length its accelerator's form has, and their depth.
+        since_format: The first file format of which there are samples of its state.
     """
 
     name: str
@@ -16,8 +21,12 @@ class Entry:
     n: int = 2
     constrained: bool = False
     integer: bool = False
-    budget: int = 1500
+    budget: int = 2000
     accuracy: float = 1e-6
     needs_float64: bool = False
     evaluates_points: bool = True
-    variant: bool = False
+    is_global: bool = False
+    stops: bool = True
+    assumes_convexity: bool = False
+    open_loops: tuple[int, int] = (1, 1)
+    since_format: int = 1

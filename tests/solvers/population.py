@@ -1,12 +1,16 @@
+import functools
+
 import globopt_jax as go
 
 from .entry import Entry
 
+_search = functools.partial(Entry, is_global=True, budget=200_000)
+
 ENTRIES = [
-    Entry("differential_evolution", go.DifferentialEvolution(), integer=True),
-    Entry("cmaes", go.CMAES(polish=False), constrained=True, accuracy=1e-5, variant=True),
-    Entry("simple_evolution", go.SimpleEvolution(), variant=True),
-    Entry("annealing", go.SimulatedAnnealing(), variant=True),
-    Entry("binary_ga", go.BinaryGA(polish=False), budget=4000, accuracy=1e-3, variant=True),
-    Entry("real_ga", go.RealBiasedGA(polish=False), budget=4000, accuracy=1e-3, variant=True),
+    _search("differential_evolution", go.DifferentialEvolution(), integer=True),
+    _search("cmaes", go.CMAES(polish=False), constrained=True, accuracy=1e-5),
+    _search("simple_evolution", go.SimpleEvolution()),
+    _search("annealing", go.SimulatedAnnealing()),
+    _search("binary_ga", go.BinaryGA(polish=False), accuracy=1e-3),
+    _search("real_ga", go.RealBiasedGA(polish=False), accuracy=1e-3),
 ]

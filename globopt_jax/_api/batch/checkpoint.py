@@ -9,7 +9,7 @@ from ..._backend.memory import size_of
 from ..._engine.storage.archive import Arrays
 from ..._engine.storage.folder import Folder, Schedule
 from ..._engine.storage.identity import Identity
-from ..._engine.storage.states import outline
+from ..._engine.storage.snapshots import read_states, write_states
 from ..._engine.table import Table
 from .plan import Plan
 from .workers import Worker
@@ -26,12 +26,11 @@ class Checkpoint:
         self._folder = Folder(path, identity, plan.batch.probe())
         self._plan, self._table = plan, table
         self._lanes = f"lanes{jax.process_index()}"
-        self._outline = np.frombuffer(outline(plan.state).encode(), np.uint8)
         self._unwritten: list[np.ndarray] = []
         self._rows_schedule = Schedule(_ROWS_WAIT_SECONDS)
         self._lanes_schedule = Schedule(_LANES_WAIT_SECONDS)
         for arrays in self._folder.read(_ROWS):
-            if (rows := self._unpack(arrays, plan.result)) is None:
+            if (rows := self._unpack(arrays)) is None:
                 raise ValueError(
                     f"The results in {self._folder.path} have other fields than this release of "
                     "globopt_jax gives. Use the release that wrote them, or give another folder."
@@ -40,18 +39,11 @@ class Checkpoint:
 
     def resume_lanes(self, workers: list[Worker], waiting: np.ndarray) -> np.ndarray:
         """Put half-solved instances back in lanes, as far as they fit, and return the others."""
-        furthest: dict[int, tuple[int, list[np.ndarray]]] = {}
-        for arrays in self._folder.read(self._lanes):
-            leaves = self._unpack(arrays, self._plan.state)
-            if leaves is not None and np.array_equal(arrays["outline"], self._outline):
-                for row in np.flatnonzero(np.isin(arrays["index"], waiting)):
-                    index, nfev = int(arrays["index"][row]), int(arrays["nfev"][row])
-                    if index not in furthest or furthest[index][0] < nfev:
-                        furthest[index] = nfev, [leaf[row] for leaf in leaves]
-        resumed = list(furthest)[: len(workers) * self._plan.lanes]
+        saved = read_states(self._folder, self._lanes, self._plan.state)
+        resumed = np.intersect1d(list(saved), waiting)[: len(workers) * self._plan.lanes].tolist()
         for turn, index in enumerate(resumed):
             lane, worker = divmod(turn, len(workers))
-            workers[worker].hold(lane, index, furthest[index][1])
+            workers[worker].hold(lane, index, saved[index].state)
         return waiting[~np.isin(waiting, resumed)] if resumed else waiting
 
     def note(self, finished: np.ndarray, workers: list[Worker]) -> None:
@@ -68,7 +60,7 @@ class Checkpoint:
         index = np.concatenate([np.zeros(0, np.int32), *self._unwritten])
         most = max(_FILE_BYTES // size_of(self._plan.result), 1)
         while len(part := index[:most]):
-            arrays = _pack(part, self._table.read(part))
+            arrays = {"index": part} | {str(i): a for i, a in enumerate(self._table.read(part))}
             if not self._folder.add(_ROWS, arrays):
                 break
             self._folder.add(_ROWS, arrays)  # With a twin, one damaged file costs nothing.
@@ -79,19 +71,14 @@ class Checkpoint:
         lanes = [worker.read_lanes() for worker in workers]
         index, states = jax.tree.map(lambda *parts: np.concatenate(parts), *lanes)
         if len(index):
-            extras = {"nfev": states.progress.nfev, "outline": self._outline}
-            self._folder.snapshot(self._lanes, _pack(index, jax.tree.leaves(states)) | extras)
+            write_states(self._folder, self._lanes, index, states)
         elif not any(map(len, self._unwritten)):
             self._folder.discard(self._lanes)
 
-    def _unpack(self, arrays: Arrays, row: Any) -> list[np.ndarray] | None:
-        """Return the columns of a file, if they are rows of this batch shaped like `row`."""
+    def _unpack(self, arrays: Arrays) -> list[np.ndarray] | None:
+        """Return the columns of a file, if they are rows of this batch."""
         index = arrays["index"]
         columns = [array for name, array in arrays.items() if name.isdigit()]
-        expected = [((len(index), *a.shape), a.dtype) for a in jax.tree.leaves(row)]
+        expected = [((len(index), *a.shape), a.dtype) for a in jax.tree.leaves(self._plan.result)]
         inside = np.all((index >= 0) & (index < self._plan.batch.size))
         return columns if inside and [(a.shape, a.dtype) for a in columns] == expected else None
-
-
-def _pack(index: np.ndarray, columns: list[np.ndarray]) -> Arrays:
-    return {"index": index, **{str(i): column for i, column in enumerate(columns)}}

@@ -1,6 +1,7 @@
 """Choose the devices of a batch, and how many instances each works on at once."""
 
 import dataclasses
+import math
 import numbers
 import os
 import weakref
@@ -11,8 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._backend.memory import default_device, device_memory, require_memory, size_of
-from ..._engine import lanes
+from ..._backend.device import building_for, default_device, target_platform
+from ..._backend.memory import device_memory, require_memory, size_of
 from ..._engine.job import State
 from ..._model.result import Result
 from .chunk import DEVICES, Chunk, solve_chunks, state_and_result
@@ -23,8 +24,16 @@ _SERIAL_SLOTS = 4096
 _SERIAL_BYTES = 4 * 2**20
 # One interpreter can feed about this many cores. For more, chunks and segments grow.
 _CORES_FED = 8
-_MAX_LANES = 2**14
+# A device with more memory has more threads too. This gives an H100 a lane for each of its 270,000.
+_DEVICE_BYTES_PER_LANE = 2**18
+# What a CPU has room for in its cache, when it runs an accelerator's form.
+_CPU_LANES = 256
+# A step's launches are taken to cost as much as the work of a quarter of the most lanes, and the
+# slowest instance to take four times the mean. Neither has been measured on an accelerator.
+_LANE_BALANCE = 1 / 16
+# An accelerator's chunk goes to and from the host in every segment, so its size is limited.
 _SLOTS_PER_LANE = 8
+_CHUNK_BYTES = 2**28
 # The share of a device's memory that a batch takes unless it is told otherwise.
 _MEMORY_SHARE = 0.5
 
@@ -64,6 +73,18 @@ def count_cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+def _default_lanes(device: Any, instances: int) -> int:
+    """Return a power of two. Fewer lanes take more steps, and more are idle longer at the end.
+
+    The steps are about `instances * mean / lanes + slowest`, each at a cost of `launches + lanes`.
+    """
+    most = (
+        _CPU_LANES if device.platform == "cpu" else device_memory(device) / _DEVICE_BYTES_PER_LANE
+    )
+    best = min(math.sqrt(instances * most * _LANE_BALANCE), most)
+    return 1 << round(math.log2(max(best, 1)))
+
+
 @dataclasses.dataclass
 class Code:
     """A compiled segment, the bytes that it needs on each device, and how fast it last ran."""
@@ -85,8 +106,8 @@ class _Compiled:
 _known: weakref.WeakKeyDictionary[Any, _Compiled] = weakref.WeakKeyDictionary()
 
 
-def _look_up(batch: Batch, serial: bool) -> _Compiled:
-    traced = state_and_result.trace(batch.template, batch.row, serial)
+def _look_up(batch: Batch) -> _Compiled:
+    traced = state_and_result.trace(batch.template, batch.row)
     if traced.jaxpr not in _known:
         _known[traced.jaxpr] = _Compiled(*traced.out_info)
     return _known[traced.jaxpr]
@@ -103,9 +124,11 @@ class Plan:
         self, batch: Batch, devices: list[Any], named: bool, batch_size: int | None
     ) -> None:
         with jax.default_device(devices[0]):
-            self.serial = lanes.runs_serially()
+            self.platform = target_platform()
+        self.serial = self.platform == "cpu"
         self.batch, self.mesh = batch, Mesh(np.array(devices), (DEVICES,))
-        self._compiled = _look_up(batch, self.serial)
+        with building_for(self.platform):
+            self._compiled = _look_up(batch)
         self.state, self.result = self._compiled.state, self._compiled.result
         self._adjustable = batch_size is None
 
@@ -120,7 +143,8 @@ class Plan:
             # One more thread fills the time that the others spend waiting for the disk.
             workers = -(-count_cores() // sharers) + batch.on_disk
         else:
-            self._widen(min(batch_size or _MAX_LANES, enough))
+            lanes = batch_size or _default_lanes(devices[0], batch.size // len(devices))
+            self._widen(min(lanes, enough))
             workers = 2  # While one's chunk is in transit, the other's is being solved.
         if batch.example.task.calls_host:
             workers = 1  # A black box need not be safe to call from two threads.
@@ -153,7 +177,8 @@ class Plan:
         chunk = Chunk(rows, index, number, number, number.update(dtype=bool))
         inputs = chunk, stacked(self.width, self.state)
         inputs = stacked(self.mesh.size, inputs, sharding=self._sharding(PartitionSpec(DEVICES)))
-        code = solve_chunks.lower(template, *inputs, self.serial, self.mesh).compile()
+        with building_for(self.platform):
+            code = solve_chunks.lower(template, *inputs, self.mesh).compile()
         use = code.memory_analysis()
         working = use.output_size_in_bytes + use.temp_size_in_bytes if use else 0
         return Code(code, size_of(chunk) + working)
@@ -166,7 +191,11 @@ class Plan:
 
     def _widen(self, width: int) -> None:
         fillings = -(-self.batch.size // (width * self.mesh.size))
-        self.width, self.slots = width, width * (_SLOTS_PER_LANE if fillings > 1 else 2)
+        room = _CHUNK_BYTES // (width * size_of((self.batch.row, self.result)))
+        self.width, self.slots = (
+            width,
+            width * max(min(_SLOTS_PER_LANE, room) if fillings > 1 else 0, 2),
+        )
 
     def _shrink(self, needed: int) -> bool:
         """Make the plan smaller, and say so, if workers of so many bytes each would not fit."""

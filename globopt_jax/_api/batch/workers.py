@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from ..._engine.job import State
+from ..._engine.refill import FREE
 from ..._engine.table import Table
 from ..._engine.watch import Watch
 from ..._model.status import Status
-from .chunk import FREE, Chunk
+from .chunk import Chunk
 from .inputs import Template
 from .plan import Code, Plan
 
@@ -51,11 +52,11 @@ class Worker:
         # Shares shrink towards the end, so that the workers finish together.
         return min(max(waiting // plan.workers, least), most), allowance
 
-    def hold(self, lane: int, index: int, state: list[np.ndarray]) -> None:
+    def hold(self, lane: int, index: int, state: State) -> None:
         """Before the first segment, put a half-solved instance in a lane."""
         place = divmod(lane, self._plan.mesh.size)[::-1]
         self.held[place] = index
-        for states, leaf in zip(jax.tree.leaves(self.states), state, strict=True):
+        for states, leaf in zip(*map(jax.tree.leaves, (self.states, state)), strict=True):
             states[place] = leaf
 
     def read_lanes(self) -> tuple[np.ndarray, State]:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core as jex
 
+from ..._backend.jaxprs import bind, read
 from ..._backend.record import Record
 from ..._model.task import Task
-from ..._model.tracing import bind, read
 
 _COMPARISONS = frozenset({"max", "min", "lt", "le", "gt", "ge"})
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}

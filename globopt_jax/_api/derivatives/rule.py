@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ..._backend.linalg import dot
-from ..._engine import lanes
+from ..._engine import driver
 from ..._engine.job import Job
 from ..._engine.shards import per_shard, refuse_sharded_closure
 from ..._model.result import Result
@@ -16,11 +16,11 @@ from ..._model.task import Task
 from .active import ActiveSet, jacobian_of
 
 
-def solve(job: Job, serial: bool, keep_state: bool) -> Result:
+def solve(job: Job, keep_state: bool) -> Result:
     """Solve one instance, and give `x` and `fun` their derivatives with respect to the task."""
     task = job.task
     refuse_sharded_closure(task)
-    result = per_shard(lambda job: lanes.solve(job, serial, keep_state), lax.stop_gradient(job))
+    result = per_shard(lambda job: driver.solve(job, keep_state), lax.stop_gradient(job))
     usable = jnp.isfinite(result.fun) & (result.violation <= task.constraint_tol)
     x, fun = _solution(task, task.layout.ravel(result.x, task.dtype), result.fun, usable)
     return result.replace(x=task.layout.unravel(x), fun=fun)

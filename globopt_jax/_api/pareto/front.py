@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..._backend.device import building_for, target_platform
 from ..._backend.pool import put
 from ..._backend.record import Record
-from ..._engine import lanes
 from ..._engine.solver import Solver
 from ..._model import display
 from ..._model.layout import is_traced
@@ -127,7 +127,8 @@ def pareto(
     if key.ndim:
         raise ValueError("pareto takes one key. For a front with each of many, use jax.vmap.")
     scalar = Scalarized.of(task, solver, max_evals)
-    return _find_front(scalar, key, int(n_points), lanes.runs_serially())  # type: ignore[no-any-return]
+    with building_for(target_platform(scalar)):
+        return _find_front(scalar, key, int(n_points))  # type: ignore[no-any-return]
 
 
 class _Runs(Record):
@@ -140,15 +141,15 @@ class _Runs(Record):
     nfev: Array
 
 
-@functools.partial(jax.jit, static_argnames=("n_points", "serial"))
-def _find_front(scalar: Scalarized, key: Array, n_points: int, serial: bool) -> Front:
+@functools.partial(jax.jit, static_argnames="n_points")
+def _find_front(scalar: Scalarized, key: Array, n_points: int) -> Front:
     task = scalar.task
     (m,) = task.objective.shape
     width = max(n_points, 4 * m)
     plans = passes.passes(m, n_points, width)
 
     def run(aim: Aim, start: Array, wanted: Array, key: Array) -> _Runs:
-        result = scalar.solve(aim, start, wanted, jax.random.key_data(key), serial)
+        result = scalar.solve(aim, start, wanted, jax.random.key_data(key))
         x = jnp.where(jnp.isnan(result.x), task.x0, result.x)
         funs = task.objective(x, task.data)
         valid = jnp.all(jnp.isfinite(funs)) & (task.evaluate(x).violation <= task.constraint_tol)

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._backend.linalg import dot
 from ..._backend.record import Record, static
-from ..._engine import lanes
+from ..._engine import driver
 from ..._engine.job import Job
 from ..._engine.solver import Solver
 from ..._model.layout import is_traced
@@ -101,7 +101,7 @@ class Scalarized(Record):
         job = make_job(problem, solver, args, extend(task.x0, 0), None, max_evals, None)
         return cls(task, job, lifted)
 
-    def solve(self, aim: Aim, start: Array, wanted: Array, key: Array, serial: bool) -> Result:
+    def solve(self, aim: Aim, start: Array, wanted: Array, key: Array) -> Result:
         """Return a result in the flat variables. A run that is not `wanted` gets no budget."""
         inner = self.job.task
         if self.lifted:
@@ -114,5 +114,5 @@ class Scalarized(Record):
             x0=start,
             max_evals=jnp.where(wanted, inner.max_evals, 0),
         )
-        result = lanes.solve(self.job.replace(task=inner, key=key), serial, keep_state=False)
+        result = driver.solve(self.job.replace(task=inner, key=key), keep_state=False)
         return result.replace(x=result.x[: self.task.n])

@@ -12,6 +12,9 @@ from .store import Row
 
 # After this many batches of nothing but repeats, a solver has no more to offer.
 _PATIENCE = 200
+# Another processor, JAX or release may round a solver's points differently, by up to this share of
+# each range.
+_ROUNDING = 1e-6
 
 
 class SolverSampler:
@@ -29,18 +32,34 @@ class SolverSampler:
             self.batch_size = len(self._search.ask()[0])
         self._space = space
         self._seen: set[Codes] = set()
+        self._proposed: set[Codes] = set()
         self._idle = 0
 
     def propose(self, known: Mapping[Codes, Row], count: int) -> list[Codes] | None:
         """Return up to `count` new trials: none while the solver waits, None once it is spent."""
         while self._idle < _PATIENCE and (batch := self._batch()):
+            batch = self._as_stored(batch, known)
             if not all(codes in known and known[codes].told for codes in batch):
-                return [codes for codes in dict.fromkeys(batch) if codes not in known][:count]
+                new = [codes for codes in dict.fromkeys(batch) if codes not in known][:count]
+                self._proposed.update(new)
+                return new
             with jax.enable_x64(True):
                 self._search = self._search.tell([known[codes].value for codes in batch])
             self._idle = self._idle + 1 if self._seen.issuperset(batch) else 0
             self._seen.update(batch)
         return None
+
+    def _as_stored(self, batch: list[Codes], known: Mapping[Codes, Row]) -> list[Codes]:
+        """Replace points by the trials of an earlier process that differ from them by rounding."""
+        unclaimed = list(known.keys() - self._seen - self._proposed - set(batch))
+        if not unclaimed:
+            return batch
+        stored, matched = self._space.to_unit(unclaimed), []
+        for codes, point in zip(batch, self._space.to_unit(batch), strict=True):
+            gaps = np.abs(stored - point).max(axis=1)
+            near = codes not in known and gaps.min() <= _ROUNDING
+            matched.append(unclaimed[gaps.argmin()] if near else codes)
+        return matched
 
     def _batch(self) -> list[Codes]:
         with jax.enable_x64(True):

@@ -12,7 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+# Version 2 differs from 1 only in how it names a solver's state.
+FORMAT_VERSION = 2
 UNFINISHED = ".unfinished"
 _FORMAT = "globopt_jax"
 _HEADER = "header.json"
@@ -75,7 +76,7 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
         header = json.loads(archive.read(_HEADER))
         if header["format"] != _FORMAT:
             raise ValueError("its header lacks our mark")
-        if (version := header["version"]) == FORMAT_VERSION:
+        if (version := header["version"]) in range(1, FORMAT_VERSION + 1):
             arrays = {}
             for name in dict.fromkeys(header["arrays"]):
                 info = archive.getinfo(f"{name}.npy")
@@ -83,7 +84,7 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
                     arrays[name] = _read_array(member, info.file_size)
             return header, arrays
     raise ValueError(
-        f"{path} has format version {version!r:.20}, but this release reads version "
+        f"{path} has format version {version!r:.20}, but this release reads up to version "
         f"{FORMAT_VERSION}. It was left as it is. Upgrade globopt_jax."
     )
 

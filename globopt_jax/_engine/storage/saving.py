@@ -101,6 +101,7 @@ def _encode(node: Any, name: str, arrays: Arrays) -> Any:
             "x0": within("x0", state.x0),
             "x": _encode(places, "", {}),
             "shapes": state.layout.shapes,
+            "key": state.key,
             "outline": state.outline,
         }
         return ["state", parts]
@@ -133,7 +134,9 @@ def _decode(node: Any, arrays: Any) -> Any:
         structure = jax.tree.structure(_decode(parts["x"], collections.defaultdict(int)))
         layout = Layout(structure, tuple(tuple(map(int, shape)) for shape in parts["shapes"]))
         leaves, x0 = _decode(parts["arrays"], arrays), _decode(parts["x0"], arrays)
-        return SavedState(tuple(leaves), x0, layout, str(parts["outline"]))
+        return SavedState(
+            tuple(leaves), x0, layout, str(parts.get("key", "")), str(parts["outline"])
+        )
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](_decode(child, arrays) for child in parts)
     if kind in _MAPPINGS:

@@ -6,9 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.control import when
 from ..._backend.record import Record
-from ..._engine.loop import when
-from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval
 from ...interval._arithmetic.rounding import larger
 from ...interval._contractors import contractors
@@ -109,7 +108,7 @@ class Backoff(Record):
 
 
 def examine_curvature(
-    task: Task, stage: Stage, boxes: Boxes, cutoff: Array, backoff: Backoff
+    stage: Stage, boxes: Boxes, cutoff: Array, backoff: Backoff
 ) -> tuple[Boxes, Backoff]:
     """Run a `second_order_plan`, if it is due."""
 
@@ -119,4 +118,4 @@ def examine_curvature(
         paid = jnp.sum(left.present) <= (1 - _WORTHWHILE) * jnp.sum(boxes.present)
         return left, backoff.told(paid)
 
-    return when(task, backoff.due & jnp.any(boxes.present), run, (boxes, backoff.ticked()))
+    return when(backoff.due & jnp.any(boxes.present), run, (boxes, backoff.ticked()), costly=True)

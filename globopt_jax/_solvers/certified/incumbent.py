@@ -1,13 +1,13 @@
 """The best point so far, judged by interval values alone."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record
-from ..._engine.progress import Progress
+from ..._model.point import Point
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval
 
@@ -22,7 +22,15 @@ class Tolerances(Record):
         return self.atol + self.rtol * jnp.where(jnp.abs(fun) < jnp.inf, jnp.abs(fun), 0)
 
 
-class Incumbent(Record):
+class Trials(NamedTuple):
+    """Points, one to a column, with enclosures of the functions there, and which are paid for."""
+
+    points: Array
+    values: Interval
+    paid: Array
+
+
+class Incumbent(Point):
     """A point, with upper bounds on its value and on its violation.
 
     A feasible set without interior may hold no float. So a point that misses an inequality by no
@@ -32,9 +40,6 @@ class Incumbent(Record):
         rank: The value, plus half a gap unless `proved`; inf if the point does not count.
     """
 
-    x: Array
-    fun: Array
-    violation: Array
     rank: Array
     proved: Array
 
@@ -68,8 +73,3 @@ class Incumbent(Record):
             (self.rank == jnp.inf) & (rival.violation <= self.violation) & (rival.fun < jnp.inf)
         )
         return select((rival.rank < self.rank) | nearer, rival, self)
-
-    def entered_in(self, progress: Progress, where: Array) -> Progress:
-        """The progress with this point. Its own ranking would prefer a lower, unproved one."""
-        entered = progress.replace(x=self.x, fun=self.fun, violation=self.violation)
-        return select(where & (self.fun < jnp.inf), entered, progress)

@@ -7,18 +7,17 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend import random
+from ..._backend.control import when
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record
-from ..._engine.loop import when
-from ..._engine.progress import Progress
+from ..._engine.request import BoxRequest
 from ..._model.status import RUNNING
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval
 from ...interval._arithmetic.rounding import bits
 from ..constrained.fdipa import FDIPA
 from .bounding import Backoff, Examined
-from .incumbent import Incumbent, Tolerances
-from .problem_graph import integer_mask
+from .incumbent import Incumbent, Tolerances, Trials
 from .stages import Stage
 
 _LOCAL = FDIPA()
@@ -49,7 +48,9 @@ class Descent(Record):
 
     @classmethod
     def begun(cls, task: Task, x: Array, where: Array | bool) -> Self:
-        run = _LOCAL.start(_holding(task, x), x, jnp.float64(0.1), jnp.zeros(2, jnp.uint32))
+        run = _LOCAL.start(
+            task.with_integers_fixed(x), x, jnp.float64(0.1), jnp.zeros(2, jnp.uint32)
+        )
         steps = jnp.where(where, jnp.int32(_max_steps(task)), 0)
         inf = jnp.float64(jnp.inf)
         return cls(run, x, steps, jnp.int32(0), inf, inf, Backoff.after(0))
@@ -71,22 +72,27 @@ class Descent(Record):
             )
 
         due = gained | (self.backoff.due & jnp.any(boxes.present))
-        return when(task, due, restart, self.replace(backoff=backoff))
+        return when(due, restart, self.replace(backoff=backoff))
 
-    def advance(
-        self, task: Task, stage: Stage, tolerances: Tolerances, best: Incumbent, progress: Progress
-    ) -> tuple[Self, Incumbent, Progress]:
+    def ask(self, task: Task, stage: Stage, best: Incumbent) -> BoxRequest[Trials]:
         running, first = self.steps_left > 0, self.steps_left == _max_steps(task)
-        granted, progress = progress.spend(task, jnp.where(running, 1 + first, _TRIALS), True)
-        held, column = _holding(task, self.anchor), jnp.arange(_TRIALS)
+        held, column = task.with_integers_fixed(self.anchor), jnp.arange(_TRIALS)
         # FDIPA moves its start off the bounds, so the start itself is tried first.
         x = jnp.where(first & (column == 0), self.anchor[:, None], self.run.trial[:, None])
-        points = when(task, ~running, lambda _: self._neighbours(held), x)
+        points = when(~running, lambda _: self._neighbours(held), x)
         points = jnp.where(points == points, held.clip(points.T).T, self.anchor[:, None])
-        (values,) = stage(points)
-        best = best.challenged(task, tolerances, points, values, column < granted)
+        enclose = lambda granted: Trials(points, stage(points)[0], column < granted)
+        return BoxRequest(jnp.where(running, 1 + first, _TRIALS), enclose)
 
-        moved = when(task, running, lambda s: s._told(held, values[:, -1]), self)
+    def tell(
+        self, task: Task, tolerances: Tolerances, best: Incumbent, found: Trials
+    ) -> tuple[Self, Incumbent]:
+        (points, values, _), running = found, self.steps_left > 0
+        best, held = (
+            best.challenged(task, tolerances, *found),
+            task.with_integers_fixed(self.anchor),
+        )
+        moved = when(running, lambda s: s._told(held, values[:, -1]), self)
         split = 1 + task.constraint_counts[0]
         beyond = [values.upper[1:split], values[split:].magnitude - tolerances.eq_tol]
         excess = jnp.sum(jnp.maximum(jnp.concatenate(beyond), 0) ** 2, axis=0)
@@ -99,7 +105,7 @@ class Descent(Record):
             repairs_left=jnp.where(needed, repairs, 0),
             rank_after=best.rank,
         )
-        return moved, best, best.entered_in(progress, granted > 0)
+        return moved, best
 
     def _told(self, task: Task, values: Interval) -> Self:
         """Take FDIPA's next step. What it takes for feasible is then what can be proved so."""
@@ -107,7 +113,7 @@ class Descent(Record):
         rows = values[1 : 1 + len(found.ineq)]
         proved = 2 * rows.upper - rows.lower
         found = found.replace(ineq=jnp.where(proved < jnp.inf, proved, found.ineq))
-        run = _LOCAL.tell(task, self.run, found)
+        run = _LOCAL.advance(task, self.run, found)
         return self.replace(
             run=run, steps_left=jnp.where(run.status == RUNNING, self.steps_left - 1, 0)
         )
@@ -126,9 +132,3 @@ class Descent(Record):
 
 def _max_steps(task: Task) -> int:
     return 60 + 10 * task.n
-
-
-def _holding(task: Task, x: Array) -> Task:
-    """The task with its integer variables fixed as in `x`."""
-    lower, upper = (jnp.where(integer_mask(task), x, end) for end in (task.lower, task.upper))
-    return task.replace(lower=lower, upper=upper, integer=None)

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.record import Record
-from ..._engine.progress import Progress
+from ..._engine.request import BoxRequest
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import between
 from ...interval._arithmetic.rounding import larger, smaller
 from ...interval._programs import forms
 from ...interval._programs import operations as ops
 from .bounding import Examined
-from .incumbent import Incumbent, Tolerances
-from .problem_graph import ProblemGraph, integer_mask
+from .incumbent import Incumbent, Tolerances, Trials
+from .problem_graph import ProblemGraph
 from .quadratic import Elimination
 from .stages import Plan, Stage
 
@@ -60,20 +60,26 @@ class Polish(Record):
     def after_branching(self, task: Task, found: Examined, best: Incumbent, gained: Array) -> Self:
         return self.begun(task, best.x, gained)
 
-    def advance(
-        self, task: Task, stage: Stage, tolerances: Tolerances, best: Incumbent, progress: Progress
-    ) -> tuple[Self, Incumbent, Progress]:
-        granted, progress = progress.spend(task, len(_RADII), True)
-        x, width = best.x[:, None], jnp.where(integer_mask(task), 0, task.width)
+    def ask(self, task: Task, stage: Stage, best: Incumbent) -> BoxRequest[Trials]:
+        x, width = best.x[:, None], jnp.where(task.integer_mask, 0, task.width)
         radius = width[:, None] * (self.scale * jnp.array(_RADII))
         trust = between(
             larger(x - radius, task.lower[:, None]), smaller(x + radius, task.upper[:, None])
         )
-        points, values = stage(x, trust)
-        paid = jnp.arange(len(_RADII)) < granted
-        new = best.challenged(task, tolerances, points.lower, values, paid)
+
+        def enclose(granted: Array) -> Trials:
+            points, values = stage(x, trust)
+            return Trials(points.lower, values, jnp.arange(len(_RADII)) < granted)
+
+        return BoxRequest(len(_RADII), enclose)
+
+    def tell(
+        self, task: Task, tolerances: Tolerances, best: Incumbent, found: Trials
+    ) -> tuple[Self, Incumbent]:
+        width, values = jnp.where(task.integer_mask, 0, task.width), found.values
+        new = best.challenged(task, tolerances, *found)
         gain = jnp.minimum(best.fun, values.upper[0, 0]) - new.fun
         moved = jnp.max(jnp.abs(new.x - best.x) / larger(width, 1e-300))
         steps_left = jnp.where(gain > 1e-2 * tolerances.gap(new.fun), self.steps_left - 1, 0)
         polish = self.replace(steps_left=steps_left, scale=jnp.minimum(16 * moved, 1))
-        return polish, new, new.entered_in(progress, granted > 0)
+        return polish, new

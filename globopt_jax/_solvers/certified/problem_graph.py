@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._model.task import Task
@@ -14,10 +13,6 @@ from ...interval._programs import operations as ops
 from ...interval._programs.forms import Function
 from ...interval._programs.graph import Graph, Node, Operation, ancestors, substitute
 from ...interval._rules.interpreter import trace
-
-
-def integer_mask(task: Task) -> np.ndarray:
-    return np.array(task.integer or (False,) * task.n)
 
 
 def whole_numbers(x: Interval) -> Interval:
@@ -42,7 +37,7 @@ class ProblemGraph:
         self.graph = graph = Graph()
         self.x = graph.inputs(task.n)
         (self.cutoff,) = graph.inputs(1)
-        self.integer = integer_mask(task).tolist()
+        self.integer = task.integer_mask.tolist()
         self.root = list(map(ops.HULL, graph.leaves(task.lower), graph.leaves(task.upper)))
 
         def functions(x: Array) -> list[Array]:

@@ -53,7 +53,7 @@ class Programs(Record):
             plans = [bounding.first_order_plan(model, first), descent_plan(model, curved)]
         if second and curved:
             plans.append(bounding.second_order_plan(model, second))
-        return cls(fingerprint, *build_stages(model, plans, task.serial))
+        return cls(fingerprint, *build_stages(model, plans))
 
 
 def _fingerprint(model: ProblemGraph) -> Array:

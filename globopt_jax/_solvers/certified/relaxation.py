@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._backend.pool import put, select
+from ..._backend.pool import put, select, take
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval, between, point, where
 from ...interval._arithmetic.rounding import larger, smaller
 from ...interval._contractors import contractors
-from ...interval._contractors.frontier import Boxes, relative_widths, take
+from ...interval._contractors.frontier import Boxes, relative_widths
 from ...interval._programs import operations as ops
 from ...interval._programs.affine import Linearization
 from ...interval._programs.graph import Node
@@ -20,7 +20,7 @@ from . import duality, pruning
 from .bounding import Examined, combine, narrowed
 from .duality import Frame
 from .pivoting import Basis, pick, total
-from .problem_graph import ProblemGraph, integer_mask, whole_numbers
+from .problem_graph import ProblemGraph, whole_numbers
 from .pruning import Scope
 from .stages import Plan, Stage
 
@@ -130,7 +130,7 @@ def _solved(
         weights = jnp.concatenate([weights, jnp.where(opposite >= 0, -weights, 0)], axis=1)
     box, bound = duality.reduce(rows, weights, box, top)
     if task.integer:
-        box = where(jnp.asarray(integer_mask(task))[:, None], whole_numbers(box), box)
+        box = where(jnp.asarray(task.integer_mask)[:, None], whole_numbers(box), box)
     return program._replace(basis=basis), narrowed(boxes, box, between(bound[None], top[None]), top)
 
 
@@ -179,7 +179,7 @@ def examine(
         relax,
         _Round(jnp.int32(0), boxes, program, x, gradients, sides[0]),
     )
-    points = jnp.where(integer_mask(task)[:, None], jnp.round(last.x), last.x)
+    points = jnp.where(task.integer_mask[:, None], jnp.round(last.x), last.x)
     (values,) = evaluating(points)
     gain = _gain(task, root, last, jnp.abs(points - last.x), values)
     boxes = last.boxes.replace(gain=gain, value=values.upper[0])

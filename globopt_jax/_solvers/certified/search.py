@@ -1,18 +1,20 @@
 """Interval branch-and-bound."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.pool import select
+from ..._backend.control import when
 from ..._backend.record import Record, static
-from ..._engine.loop import repeat, when
 from ..._engine.progress import Progress
-from ..._engine.solver import Report, Solver
-from ..._model.status import RUNNING, Status
+from ..._engine.request import BoxRequest
+from ..._engine.solver import Phase, Report, Solver
+from ..._model.point import Point
+from ..._model.status import RUNNING, Status, first_that_holds
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval
 from ...interval._arithmetic.rounding import require_ieee_arithmetic
@@ -21,7 +23,7 @@ from ...interval._contractors.frontier import Boxes, Frontier, relative_widths
 from . import backbox, bounding, pruning, relaxation
 from .backbox import BackBox
 from .bounding import Backoff, Examined
-from .incumbent import Incumbent, Tolerances
+from .incumbent import Incumbent, Tolerances, Trials
 from .interior import Descent
 from .minimizers import as_clusters, as_minima
 from .partition import Bisection, Limits, Trisection
@@ -31,8 +33,14 @@ from .programs import BOX_TESTS, CONSTRAINED_TESTS, Programs
 # Boxes are discarded a little inside the tolerance, so that rounding cannot leave the gap open.
 _GAP_SHARE = 0.8
 
+# A step is dear, so lanes should not idle through many.
+_STEPS_AT_ONCE = 2
+
 # The linear programs are dense.
 _MAX_VARIABLES, _MAX_CONSTRAINTS = 100, 1000
+
+# What the tests found, which boxes the budget paid for, and the back box.
+_Findings = tuple[Examined, Array, BackBox | None]
 
 
 class _State(Record):
@@ -61,7 +69,7 @@ class _State(Record):
     nit: Array
 
 
-class IntervalSearch(Solver):
+class IntervalSearch(Solver[_State]):
     """Interval branch-and-bound: the global minimum with a proof, for plain `jax.numpy` code.
 
     It takes inequalities, equalities and integers, convex or not, and needs float64 and a finite
@@ -222,11 +230,9 @@ class IntervalSearch(Solver):
             (closed, Status.OPTIMAL),
             (least == jnp.inf, empty),
             (_is_above_target(task, least), Status.CONVERGED),
+            (True, Status.STALLED),
         ]
-        status = jnp.int32(Status.STALLED)
-        for holds, verdict in reversed(verdicts):
-            status = jnp.where(holds, jnp.int32(verdict), status)
-        return status
+        return first_that_holds(verdicts)
 
     def _is_outdated(self, task: Task, state: _State) -> Array:
         """Whether a resumed run asks for more than the boxes discarded so far leave provable."""
@@ -235,21 +241,32 @@ class IntervalSearch(Solver):
         short = state.floor < jnp.where(rank < jnp.inf, rank - allowed, jnp.inf)
         return short & ~_is_above_target(task, state.floor)
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        def descend(state: _State, progress: Progress) -> tuple[_State, Progress]:
-            local, best, progress = state.local.advance(
-                task, self._programs.local, self._tolerances, state.best, progress
-            )
-            return state.replace(local=local, best=best), progress
+    def phases(self, task: Task) -> Sequence[Phase[_State]]:
+        def descends(task: Task, state: _State) -> Array:
+            return state.local.active & ~self._is_outdated(task, state)
 
-        def branching(state: _State) -> Array:
-            return ~state.local.active & (self.status(task, state) == RUNNING)
+        def branches(task: Task, state: _State) -> Array:
+            return ~state.local.active & ~self._is_outdated(task, state)
 
-        state = select(self._is_outdated(task, state), self._restarted(task, state), state)
-        state, progress = repeat(task, descend, lambda state: state.local.active, state, progress)
-        return repeat(task, lambda s, t: self._branch(task, s, t), branching, state, progress)
+        def ask_trials(task: Task, state: _State) -> BoxRequest[Trials]:
+            return state.local.ask(task, self._programs.local, state.best)
 
-    def _restarted(self, task: Task, state: _State) -> _State:
+        def descend(task: Task, state: _State, found: Trials, _: Progress) -> _State:
+            local, best = state.local.tell(task, self._tolerances, state.best, found)
+            return state.replace(local=local, best=best)
+
+        # As a request, a restart needs some budget left. Without one, the old bound is kept.
+        nothing = lambda task, state: BoxRequest(0, lambda granted: None)
+        return [
+            Phase(self._is_outdated, nothing, self._restart, steps=1),
+            Phase(descends, ask_trials, descend, _STEPS_AT_ONCE),
+            Phase(branches, self._ask_boxes, self._branch, _STEPS_AT_ONCE),
+        ]
+
+    def incumbent(self, task: Task, state: _State, progress: Progress) -> Point:
+        return progress.moved_to(state.best, state.best.fun < jnp.inf)
+
+    def _restart(self, task: Task, state: _State, found: None, progress: Progress) -> _State:
         """The whole box again, with the incumbent kept."""
         limits, inf = self._limits(task), jnp.float64(jnp.inf)
         batch = jax.tree.map(lambda a: jnp.repeat(a, limits.width, axis=-1), limits.whole())
@@ -262,32 +279,40 @@ class IntervalSearch(Solver):
             clusters=state.clusters and state.clusters.drop_above(-inf),
         )
 
-    def _branch(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        """Examine the batch, keep what is left of it, and cut the next one."""
-        programs, limits, batch = self._programs, self._limits(task), state.batch
-        before, cost = self._cutoff(state.best), jnp.sum(batch.present)
-        back_box, lowered = state.back_box, before < state.purged
-        if back_box is not None:
+    def _ask_boxes(self, task: Task, state: _State) -> BoxRequest[_Findings]:
+        """Ask for the tests of the batch, and for a new back box if the cutoff has fallen."""
+        programs, root, batch = self._programs, self._limits(task).root, state.batch
+        cutoff, x, cost = self._cutoff(state.best), state.best.x, jnp.sum(batch.present)
+        lowered = cutoff < state.purged
+        if state.back_box is not None:
             cost += jnp.where(lowered, backbox.TRIALS, 0)
-            grow = lambda old: old.grown(programs.second, limits.root, state.best.x, before)
-            back_box = when(task, lowered, grow, back_box)
-        granted, progress = progress.spend(task, cost, True)
 
-        if task.constrained:
-            stages = programs.first, programs.local
-            found = relaxation.examine(task, *stages, limits.root, batch, before, state.best.x)
-        else:
-            found = bounding.examine(programs.first, batch, before)
-        paid = batch.present & (jnp.cumsum(batch.present) <= granted)
+        def enclose(granted: Array) -> _Findings:
+            back_box = state.back_box
+            if back_box is not None:
+                grow = lambda old: old.grown(programs.second, root, x, cutoff)
+                back_box = when(lowered, grow, back_box, costly=True)
+            if task.constrained:
+                stages = programs.first, programs.local
+                found = relaxation.examine(task, *stages, root, batch, cutoff, x)
+            else:
+                found = bounding.examine(programs.first, batch, cutoff)
+            return found, batch.present & (jnp.cumsum(batch.present) <= granted), back_box
+
+        return BoxRequest(cost, enclose)
+
+    def _branch(self, task: Task, state: _State, findings: _Findings, progress: Progress) -> _State:
+        """Keep what the tests left of the batch, and cut the next one."""
+        programs, limits, batch = self._programs, self._limits(task), state.batch
+        (found, paid, back_box), before = findings, self._cutoff(state.best)
+        lowered = before < state.purged
         best = state.best.challenged(task, self._tolerances, found.points, found.values, paid)
         cutoff = self._cutoff(best)
         boxes, backoff = found.boxes.only(found.boxes.bound <= cutoff), state.curvature
         if back_box is not None:
             boxes = back_box.trim(boxes)
         if programs.second is not None:
-            boxes, backoff = bounding.examine_curvature(
-                task, programs.second, boxes, cutoff, backoff
-            )
+            boxes, backoff = bounding.examine_curvature(programs.second, boxes, cutoff, backoff)
 
         boxes, settled = self._sort_out(task, limits, found.replace(boxes=boxes), best)
         # A bound belongs to the box given, so one that has only now shrunk to a point goes on.
@@ -301,7 +326,7 @@ class IntervalSearch(Solver):
         )
         partition, frontier, batch = state.partition.refill(limits, frontier, progress.live)
         gained = best.rank < self._closing_bound(state.best)
-        state = state.replace(
+        return state.replace(
             frontier=frontier,
             batch=batch,
             partition=partition,
@@ -315,7 +340,6 @@ class IntervalSearch(Solver):
             clusters=clusters,
             nit=state.nit + 1,
         )
-        return state, best.entered_in(progress, granted > 0)
 
     def _sort_out(
         self, task: Task, limits: Limits, found: Examined, best: Incumbent

@@ -42,13 +42,13 @@ class Stage(Record):
         return [found[start:end] for start, end in ends]
 
 
-def build_stages(model: ProblemGraph, plans: Sequence[Plan], in_kernel: bool) -> list[Stage]:
+def build_stages(model: ProblemGraph, plans: Sequence[Plan]) -> list[Stage]:
     def flat(groups: Any) -> list[Node]:
         return list(itertools.chain.from_iterable(groups))
 
     routines = [Routine(flat(plan.inputs), flat(plan.outputs)) for plan in plans]
     sharp = flat(plan.sharp for plan in plans)
-    programs = assemble(model.graph, *routines, sharp=sharp, in_kernel=in_kernel)
+    programs = assemble(model.graph, *routines, sharp=sharp, in_driver=True)
     return [
         Stage(program, tuple(map(len, plan.outputs)))
         for plan, program in zip(plans, programs, strict=True)

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.control import when
 from ..._backend.linalg import dot, gram, max_abs, outer
 from ..._backend.pool import select
 from ..._backend.record import Record
-from ..._engine.loop import when
 from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
 from ..local.base import LocalSolver, LocalState, local_scale, resolution
+from ..local.secant import secant_correction
 from .solution import report_run
 
 # A run ends when its negligible steps add up to this. One that shows the model right counts 4.
@@ -212,9 +213,9 @@ class MeritDescent(LocalSolver):
             phase=zero,
         )
 
-    def tell(self, task: Task, state: State, found: Evaluation) -> State:
+    def advance(self, task: Task, state: State, found: Evaluation) -> State:
         started = state.started
-        state = when(task, ~started, lambda state: self.open(task, state, found), state)
+        state = when(~started, lambda state: self.open(task, state, found), state)
         old, new, aim = state.model, self.model(task, state, found), state.aim
         merit = lambda model: model.value + dot(aim.weights, violations(task, model.rows))
         gain, promised = merit(old) - merit(new), state.length * _promise(task, state)
@@ -266,7 +267,7 @@ class MeritDescent(LocalSolver):
             return select(bends, _bent(now, fresh_aim, state.length), _aimed(now, fresh_aim, state))
 
         result = select(accepted, moved, select(failed, reset, refused))
-        result = when(task, accepted | bends | learns | (failed & ~gave_up), turn, result)
+        result = when(accepted | bends | learns | (failed & ~gave_up), turn, result)
         stationary = accepted & feasible & _is_stationary(task, result, tiny, noise)
         ended = stationary | gave_up | (result.calm >= _CALM)
         converged = (stationary | settled) & (result.violation <= task.constraint_tol)
@@ -365,7 +366,7 @@ def _update(state: State, change: Array, idle: Array) -> tuple[Array, Array]:
     image, modelled = factor * image, factor * modelled
     blend = jnp.where(bend >= 0.2 * modelled, 1, 0.8 * modelled / (modelled - bend))
     change = blend * change + (1 - blend) * image
-    correction = outer(change, change / dot(step, change)) - outer(image, image / modelled)
+    correction = secant_correction(change, step, image, phi=0)
     return factor * hessian + jnp.where(jnp.isfinite(jnp.sum(correction)), correction, 0), ratio
 
 

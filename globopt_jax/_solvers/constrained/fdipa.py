@@ -240,8 +240,8 @@ class FDIPA(MeritDescent):
             ),
         )
 
-    def tell(self, task: Task, state: State, found: Evaluation) -> State:
-        before, state = state, super().tell(task, state, found)
+    def advance(self, task: Task, state: State, found: Evaluation) -> State:
+        before, state = state, super().advance(task, state, found)
         if self._paper:
             # With its fixed multipliers, it may take for ever to reach a step of no length.
             slow = jnp.abs(before.fun - state.fun) <= task.eps**0.55 * jnp.abs(state.fun)

@@ -6,20 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.pool import select
-from ..._backend.record import Record
 from ..._engine.progress import Progress
 from ..._engine.solver import Report
+from ..._model.point import Point
 from ..._model.status import Status
 from ..._model.task import Task
 from ..local.base import local_scale
 
 
-class Solution(Record):
+class Solution(Point):
     """The end of a converged run. `fun` is inf if there is none."""
 
-    x: Array
-    fun: Array
-    violation: Array
     multipliers: Array
 
     @classmethod
@@ -48,11 +45,10 @@ class Solution(Record):
         same = (self.fun < jnp.inf) & (
             self.fun - progress.fun <= self.price(progress.violation) + rounding
         )
-        exact = progress.replace(x=self.x, fun=self.fun, violation=self.violation)
         preferred = same & (self.violation < progress.violation) & ~progress.on_target(task)
         return Report(
             multipliers=jnp.where(same, self.multipliers, jnp.nan),
-            progress=select(preferred, exact, progress),
+            answer=progress.moved_to(self, preferred),
         )
 
 

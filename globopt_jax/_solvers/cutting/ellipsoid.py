@@ -10,13 +10,14 @@ from jax import Array
 from ..._backend.pool import select
 from ..._backend.record import Record, static
 from ..._engine.progress import Progress
-from ..._model.status import RUNNING, Status
-from ..._model.task import Task
+from ..._engine.request import Request
+from ..._model.status import RUNNING, Status, first_that_holds
+from ..._model.task import Evaluation, Task
 from ..local.base import resolution
 from . import rules
 from .domain_search import OPENING, DomainSearch, opening_point
 from .equalities import loosened
-from .evidence import CuttingSolver, Evidence, Reading, count_functions, first_that_holds, slack
+from .evidence import CuttingSolver, Evidence, Reading, count_functions, slack, tangents_at
 from .region import Region
 from .repeated_cuts import Cuts, Walls, cut_repeatedly
 
@@ -156,12 +157,18 @@ class Ellipsoid(CuttingSolver):
             nit=jnp.int32(0),
         )
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        recipe, region = self._recipe, state.region
-        trial = state.domain.trial(region.centre, region, state.nit)
-        opening = state.nit < (OPENING if self.convex else task.has_x0)
-        trial = task.clip(jnp.where(opening, opening_point(task, state.nit), trial))
-        evidence, reading, progress = state.evidence.read(task, trial, progress)
+    def _is_opening(self, task: Task, state: _State) -> Array:
+        return state.nit < (OPENING if self.convex else task.has_x0)
+
+    def ask(self, task: Task, state: _State) -> Request:
+        trial = state.domain.trial(state.region.centre, state.region, state.nit)
+        trial = jnp.where(self._is_opening(task, state), opening_point(task, state.nit), trial)
+        return tangents_at(task, task.clip(trial))
+
+    def tell(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        recipe, region, trial = self._recipe, state.region, found.x
+        opening = self._is_opening(task, state)
+        evidence, reading = state.evidence.read(task, found)
         gap = self.gap(evidence.fun)
         if self.convex:
             evidence = evidence.audited(task, reading, gap)
@@ -200,7 +207,7 @@ class Ellipsoid(CuttingSolver):
         status = first_that_holds(ends)
         return _State(
             cut.region, earlier, evidence, walls.depths, domain, empty, bound, status, state.nit + 1
-        ), progress
+        )
 
     def _store(self, task: Task, state: _State, evidence: Evidence, reading: Reading) -> Evidence:
         recipe, tangents = self._recipe, reading.tangents

@@ -10,16 +10,19 @@ from ..._backend.linalg import dot
 from ..._backend.pool import select
 from ..._backend.record import Record
 from ..._engine.progress import Progress
+from ..._engine.request import Request
 from ..._engine.solver import Report, Solver
-from ..._model.status import RUNNING, Status
-from ..._model.task import Need, Task
+from ..._model.point import Point
+from ..._model.status import Status
+from ..._model.task import Evaluation, Need, Task
+from ..tree import is_whole
 from .columns import column_sums
 from .equalities import Equalities
 from .faces import Faces
 from .region import Region
 
 
-class CuttingSolver(Solver):
+class CuttingSolver(Solver[Any]):
     """A method that closes a gap. Its state has an `evidence` and a `bound`."""
 
     atol: Any = dataclasses.field(default=None, kw_only=True)
@@ -34,6 +37,10 @@ class CuttingSolver(Solver):
         rtol = rtols[relaxed] if self.rtol is None else self.rtol
         return jnp.where(jnp.isfinite(fun), atol + rtol * jnp.abs(fun), 0)
 
+    def incumbent(self, task: Task, state: Any, progress: Progress) -> Point:
+        # The driver would prefer a point that uses up the whole tolerance.
+        return progress.moved_to(state.evidence, state.evidence.feasible(task))
+
     def status(self, task: Task, state: Any) -> Array:
         fun = state.evidence.fun
         near = state.evidence.feasible(task) & (fun - state.bound <= self.gap(fun, relaxed=True))
@@ -45,6 +52,11 @@ class CuttingSolver(Solver):
             progress.feasible(task) & (progress.fun < state.bound), progress.fun, state.bound
         )
         return Report(jnp.where(state.evidence.contradicted, -jnp.inf, bound))
+
+
+def tangents_at(task: Task, x: Array) -> Request:
+    """Ask for the tangents at a point. Only a point of the lattice can be the answer."""
+    return Request(x, Need.GRADIENT, eligible=is_whole(task, x))
 
 
 def slack(task: Task) -> Array:
@@ -95,14 +107,11 @@ class Reading(Record):
         return jnp.where(new.source == 0, 2.0 * (self.sound & objective), rank).astype(depth.dtype)
 
 
-class Evidence(Record):
+class Evidence(Point):
     """The stored faces and the best admissible point, whose evaluation is number `stamp`."""
 
     equalities: Equalities
     faces: Faces
-    x: Array
-    fun: Array
-    violation: Array
     stamp: Array
     count: Array
     sizes: Array
@@ -117,14 +126,12 @@ class Evidence(Record):
         sizes = jnp.zeros(count_functions(task), task.dtype)
         faces, before = Faces.empty(capacity, task.x0), jnp.int32(-1)
         return cls(
-            Equalities.probe(task), faces, task.x0, worst, worst, before, before, sizes, no, no
+            task.x0, worst, worst, Equalities.probe(task), faces, before, before, sizes, no, no
         )
 
-    def read(self, task: Task, x: Array, progress: Progress) -> tuple[Self, Reading, Progress]:
-        """Evaluate a point of the box, and update the incumbent. No face is stored yet."""
-        granted, progress = progress.spend(task, 1, derivatives=True)
-        x = x if task.serial else jnp.where(granted > 0, x, progress.x)
-        found = task.evaluate(x, Need.GRADIENT)
+    def read(self, task: Task, found: Evaluation) -> tuple[Self, Reading]:
+        """Take in an evaluation, and update the best point. No face is stored yet."""
+        x = found.x
         side, count = self.equalities.side, self.count + 1
         free = task.width > 0
         eq_slopes = jnp.where(free, found.eq_jacobian, 0)
@@ -142,7 +149,7 @@ class Evidence(Record):
         met = (values <= 2 * slack(task)) | (source == 0)
         on_planes = (side != 0) | (jnp.abs(found.eq) <= task.constraint_tol)
         admissible = (found.fun < jnp.inf) & jnp.all(met) & jnp.all(on_planes)
-        candidate = jnp.all(~jnp.array(task.integer or False) | (x == jnp.round(x)))
+        candidate = is_whole(task, x)
         reading = Reading(
             x, found.fun, found.violation, tangents, sound, sound & ~met, admissible, candidate
         )
@@ -154,14 +161,7 @@ class Evidence(Record):
             sighted=self.sighted | (candidate & (found.violation <= task.constraint_tol)),
             contradicted=self.contradicted | self.equalities.bent(task, eq_slopes),
         )
-        # The progress would prefer a point that uses up the whole tolerance, so ours overrides it.
-        progress = progress.offer(task, x, found.fun, found.violation, candidate & (granted > 0))
-        ours = progress.replace(x=evidence.x, fun=evidence.fun, violation=evidence.violation)
-        return evidence, reading, select(evidence.feasible(task) & (granted > 0), ours, progress)
-
-    def feasible(self, task: Task) -> Array:
-        """Whether the best point also meets the curved equalities that were relaxed."""
-        return self.violation <= task.constraint_tol
+        return evidence, reading
 
     def audited(self, task: Task, reading: Reading, gap: Array) -> Self:
         """Note whether a new value lies below a stored tangent, or a stored one below the new."""
@@ -213,11 +213,3 @@ class Evidence(Record):
 
 def count_functions(task: Task) -> int:
     return 1 + sum(task.constraint_counts)
-
-
-def first_that_holds(verdicts: list[tuple[Any, Any]]) -> Array:
-    """Return the status paired with the first flag that holds, or RUNNING."""
-    status = jnp.int32(RUNNING)
-    for holds, verdict in reversed(verdicts):
-        status = jnp.where(holds, jnp.int32(verdict), status)
-    return status

@@ -6,17 +6,19 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.pool import select
+from ..._backend.pool import Pool, select
 from ..._backend.record import Record, static
 from ..._engine.progress import Progress
-from ..._model.status import RUNNING, Status
-from ..._model.task import Task
+from ..._engine.request import Request
+from ..._model.status import RUNNING, Status, first_that_holds
+from ..._model.task import Evaluation, Task
+from ..tree import Stack
 from . import rules
+from .cell import Cell, whole_box
 from .domain_search import OPENING, DomainSearch, opening_point
-from .evidence import CuttingSolver, Evidence, Reading, count_functions, first_that_holds
+from .evidence import CuttingSolver, Evidence, Reading, count_functions, tangents_at
 from .lattice_cuts import LatticeCuts
 from .search import Context, Landmark, Recipe, TreeSearch
-from .tree import Stack, Subproblem, integer_mask, whole_box
 
 _RECIPES = {
     "single_loop": Recipe("inherit", recalls=True),
@@ -111,7 +113,7 @@ class IntegerEllipsoid(CuttingSolver):
         return 100_000 if self.method == "single_loop" else 2_000_000
 
     def prepare(self, task: Task, max_evals: int) -> Self:
-        integer = integer_mask(task)
+        integer = task.integer_mask
         if self.method in ("meee", "mehc") and not integer.all():
             raise ValueError(
                 f"The method {self.method!r} takes only integer variables, but "
@@ -127,7 +129,7 @@ class IntegerEllipsoid(CuttingSolver):
         assert self.capacity is not None
         recipe, no = self._recipe, jnp.array(False)
         evidence = Evidence.none(task, self.history or 3 + min(count_functions(task), task.n + 1))
-        root = Subproblem.root(*whole_box(task))
+        root = Cell.root(*whole_box(task))
         region, missed = evidence.equalities.restrict(task, root.region)
         missed |= jnp.any(root.lower > root.upper)
         root = root.replace(region=region, bound=jnp.where(missed, jnp.inf, root.bound))
@@ -135,7 +137,7 @@ class IntegerEllipsoid(CuttingSolver):
         nowhere = Landmark(task.x0, worst, jnp.zeros_like(task.x0))
         search = TreeSearch(
             node=root,
-            stack=Stack.empty(root, self.capacity),
+            stack=Stack.empty(Pool.like(root, self.capacity)),
             hull=root,
             mark=nowhere,
             divide=nowhere,
@@ -149,9 +151,9 @@ class IntegerEllipsoid(CuttingSolver):
         domain = DomainSearch.start(task, seed)
         return _State(search, evidence, domain, no, worst, -worst, jnp.int32(RUNNING), jnp.int32(0))
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        recipe, trial = self._recipe, self._trial(task, state)
-        evidence, reading, progress = state.evidence.read(task, trial, progress)
+    def tell(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        recipe, trial = self._recipe, found.x
+        evidence, reading = state.evidence.read(task, found)
         gap = self.gap(evidence.fun)
         evidence = self._store(task, state, evidence.audited(task, reading, gap), reading)
 
@@ -180,17 +182,17 @@ class IntegerEllipsoid(CuttingSolver):
             ]
         )
         nit = state.nit + 1
-        return _State(search, evidence, domain, rounding, abandoned, bound, status, nit), progress
+        return _State(search, evidence, domain, rounding, abandoned, bound, status, nit)
 
-    def _trial(self, task: Task, state: _State) -> Array:
-        node, mark, integer = state.search.node, state.search.mark, integer_mask(task)
+    def ask(self, task: Task, state: _State) -> Request:
+        node, mark, integer = state.search.node, state.search.mark, task.integer_mask
         trial = state.domain.trial(node.region.centre, node.region, state.nit)
         downhill = jnp.where(mark.normal >= 0, jnp.floor(mark.x), jnp.ceil(mark.x))
         trial = jnp.where(state.rounding, jnp.where(integer, downhill, mark.x), trial)
         start = opening_point(task, state.nit)
         trial = jnp.where(state.nit < OPENING, jnp.where(integer, jnp.round(start), start), trial)
         trial = task.clip(jnp.clip(trial, node.lower, node.upper))
-        return jnp.where(trial == 0, 0, trial)  # Rounding can give -0.0.
+        return tangents_at(task, jnp.where(trial == 0, 0, trial))  # Rounding can give -0.0.
 
     def _store(self, task: Task, state: _State, evidence: Evidence, reading: Reading) -> Evidence:
         faces, recalls = evidence.faces, self._recipe.recalls

@@ -9,11 +9,12 @@ from ..._backend.linalg import dot
 from ..._backend.record import Record, static
 from ..._backend.simplex import Vertex, solve_lp
 from ..._engine.progress import Progress
-from ..._model.status import RUNNING, Status
-from ..._model.task import Task
+from ..._engine.request import Request
+from ..._model.status import RUNNING, Status, first_that_holds
+from ..._model.task import Evaluation, Task
 from .domain_search import OPENING, DomainSearch, opening_point
 from .equalities import drift
-from .evidence import CuttingSolver, Evidence, first_that_holds, slack
+from .evidence import CuttingSolver, Evidence, slack, tangents_at
 from .region import Region
 
 
@@ -81,11 +82,14 @@ class Kelley(CuttingSolver):
             nit=jnp.int32(0),
         )
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        box, opening = Region.around(task.lower, task.upper), state.nit < OPENING
-        trial = state.domain.trial(state.vertex, box, state.nit)
-        trial = task.clip(jnp.where(opening, opening_point(task, state.nit), trial))
-        evidence, reading, progress = state.evidence.read(task, trial, progress)
+    def ask(self, task: Task, state: _State) -> Request:
+        trial = state.domain.trial(state.vertex, Region.around(task.lower, task.upper), state.nit)
+        trial = jnp.where(state.nit < OPENING, opening_point(task, state.nit), trial)
+        return tangents_at(task, task.clip(trial))
+
+    def tell(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        box, opening, trial = Region.around(task.lower, task.upper), state.nit < OPENING, found.x
+        evidence, reading = state.evidence.read(task, found)
         gap = self.gap(evidence.fun)
         evidence = evidence.audited(task, reading, gap)
 
@@ -111,9 +115,7 @@ class Kelley(CuttingSolver):
                 (domain.lost, Status.STALLED),
             ]
         )
-        return _State(
-            evidence, vertex, solution.basis, domain, bound, status, state.nit + 1
-        ), progress
+        return _State(evidence, vertex, solution.basis, domain, bound, status, state.nit + 1)
 
 
 def _minimize_model(

@@ -5,14 +5,15 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.linalg import dot, invert, max_abs
+from ..._backend.elimination import invert
+from ..._backend.linalg import dot, max_abs
 from ..._backend.pool import put, row_at
 from ..._backend.record import Record
 from ..._backend.simplex import solve_lp, with_box
 from ..._model.task import Task
+from .cell import whole_box
 from .evidence import slack
 from .faces import Faces
-from .tree import whole_box
 
 # A cut that moves the relaxed solution less than this has flattened out, and is not worth a round.
 _LEAST_DEPTH = 0.01

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.elimination import invert
 from ..._backend.hull import least_norm_weights
-from ..._backend.linalg import dot, invert
+from ..._backend.linalg import dot
 from ..._backend.pool import row_at, select
 from .region import Region, Shape, to_unit
 from .repeated_cuts import Walls

@@ -4,18 +4,19 @@ import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._backend.control import repeat_while, when
 from ..._backend.linalg import dot
 from ..._backend.pool import row_at, select
 from ..._backend.record import Record, static
-from ..._engine.loop import any_lane, when
 from ..._model.task import Task
+from ..tree import Stack
+from .cell import Cell
 from .equalities import loosened
 from .evidence import Evidence, slack
 from .lattice_cuts import LatticeCuts
 from .repeated_cuts import Walls, cut_repeatedly, join
-from .tree import Stack, Subproblem
 
 # A relaxed solution this near the lattice is rounded before it is branched on.
 _NEARLY_WHOLE = 1e-3
@@ -72,7 +73,7 @@ class Context(Record):
     cuts: Array
     recipe: Recipe = static()
 
-    def walls(self, node: Subproblem, level: Array) -> Walls:
+    def walls(self, node: Cell, level: Array) -> Walls:
         """Return the stored faces that this method uses, as the node's ellipsoid sees them."""
         faces = self.evidence.faces
         walls = faces.walls(node.region, level, slack(self.task))
@@ -92,9 +93,9 @@ class TreeSearch(Record):
         moves: How many cuts and changes of node there have been since the last evaluation.
     """
 
-    node: Subproblem
-    stack: Stack
-    hull: Subproblem
+    node: Cell
+    stack: Stack[Cell]
+    hull: Cell
     mark: Landmark
     divide: Landmark
     planes: LatticeCuts | None
@@ -106,16 +107,15 @@ class TreeSearch(Record):
 
     def settle(self, context: Context, live: Array) -> Self:
         """Split, pop, slice and cut, until a node's centre is worth an evaluation."""
-        serial = context.task.serial
 
         def move(carry: tuple[Self, Array, Array]) -> tuple[Self, Array, Array]:
             old, going, count = carry
             new, ready = old._advance(context, going)._shrink(context)
             going_on = going & ~ready & ~new.finished & (count < _MOST_MOVES)
-            return new if serial else select(going, new, old), going_on, count + 1
+            return new, going_on, count + 1
 
         start = (self.replace(moves=jnp.int32(0)), live, jnp.int32(0))
-        return lax.while_loop(lambda c: c[1] if serial else any_lane(c[1]), move, start)[0]
+        return repeat_while(lambda carry: carry[1], move, start)[0]
 
     def _advance(self, context: Context, live: Array) -> Self:
         """Leave a node that is to be split or is used up, for the one that comes next."""
@@ -129,7 +129,7 @@ class TreeSearch(Record):
             tried = forks & promising & (self.stack.depth == 0) & planes.has_room
             faces, mark = context.evidence.faces, self.mark
             separate = lambda old: old[0].separate(task, faces, mark.x, mark.normal)
-            planes, again = when(task, tried, separate, (planes, again))
+            planes, again = when(tried, separate, (planes, again), costly=True)
             forks &= ~again
         pops = self.closed & ~forks & ~again
 
@@ -166,7 +166,7 @@ class TreeSearch(Record):
             moves=self.moves + changed,
         )
 
-    def _children(self, context: Context, forks: Array) -> tuple[Subproblem, Subproblem, Array]:
+    def _children(self, context: Context, forks: Array) -> tuple[Cell, Cell, Array]:
         """Return the node to go on with, another, and whether that other is to wait."""
         task, recipe, node = context.task, context.recipe, self.node
         loose, marked = node.undecided(task), self.mark.fun < jnp.inf
@@ -177,7 +177,7 @@ class TreeSearch(Record):
         down_first = jnp.round(at) <= jnp.clip(jnp.floor(at), node.lower, node.upper - 1)
         if recipe.nodes == "inherit":
             down_first = jnp.where(marked, self.mark.normal > 0, down_first)
-        pair, pushes = node.split(k, at, row_at(down_first, k), recipe.walks), forks
+        pair, pushes = node.children(k, at, row_at(down_first, k), recipe.walks), forks
         if recipe.nodes == "relax":
             dives = marked & ~node.rounded & (jnp.max(fraction) < _NEARLY_WHOLE)
             pair = select(dives, node.dived(task, at), pair)
@@ -233,7 +233,7 @@ class TreeSearch(Record):
             moves=self.moves + cut.cuts,
         ), ready
 
-    def _confines(self, context: Context, node: Subproblem) -> list[Walls]:
+    def _confines(self, context: Context, node: Cell) -> list[Walls]:
         """Return the walls, beside its box, that a centre must be within to be evaluated."""
         region, parts = node.region, []
         if context.recipe.halves:

@@ -1,24 +1,27 @@
 """The default solver."""
 
 import enum
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._backend import random
-from ..._backend.pool import row_at, select
+from ..._backend.pool import row_at
 from ..._backend.record import Record, static
 from ..._backend.sobol import Sobol
 from ..._engine.progress import Progress
-from ..._engine.solver import Report, Solver
+from ..._engine.request import Request
+from ..._engine.solver import Phase, Report, Solver
+from ..._model.point import Point
 from ..._model.status import RUNNING, Status
-from ..._model.task import Task
-from ..local.descents import Descents, Outcome, coincide
+from ..._model.task import Evaluation, Task
+from ..local.descents import Descents, coincide, descent_phase
+from ..tree import to_lattice
 from . import proposals
-from .branching import choose_branching, to_lattice
+from .branching import choose_branching
 from .evolution import Evolution, suits
 from .hop_origin import HopOrigin
 from .proposals import BLOCK
@@ -54,6 +57,8 @@ class _State(Record):
     """How many blocks of the sequence have been used."""
     due: Array
     """When each axis is next to be scanned. One with a single dip waits longer."""
+    barren: Array
+    """The screening of this round gave no start."""
     status: Array
     nit: Array
 
@@ -66,7 +71,7 @@ class _State(Record):
         return jnp.arange(len(self.due)) == jnp.argmin(self.due)
 
 
-class BasinSearch(Solver):
+class BasinSearch(Solver[_State]):
     """Screened multistart mixed with basin hopping: the default for a problem with a finite box.
 
     Each round screens 32 points and runs the local solver from the most promising. Rounds take
@@ -115,33 +120,41 @@ class BasinSearch(Solver):
     def init(self, task: Task, seed: Array) -> _State:
         return _State(
             descents=Descents.idle(task, self.local, self.max_minima, seed),
-            evolution=Evolution.start(task, seed, 0, False, 0) if suits(task) else None,
+            evolution=Evolution.idle_at(task, seed) if suits(task) else None,
             stopping=StoppingRule.start(task),
-            origin=HopOrigin.at(task, task.x0, jnp.inf, 0, roaming=False),
+            origin=HopOrigin.vacant(task, task.x0, roaming=False),
             sequence=Sobol.shifted(task.n, seed),
             seed=seed,
             radius=jnp.array(0.1, task.dtype),
             blocks=jnp.int32(0),
             due=jnp.where(task.width > 0, 0, jnp.iinfo(jnp.int32).max).astype(jnp.int32),
+            barren=jnp.array(False),
             status=jnp.int32(RUNNING),
             nit=jnp.int32(0),
         )
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        move = _next_move(task, state)
-        descents, progress = self._screen(task, state, move, progress)
-        descents, outcome, progress = descents.finish(task, self.local, progress)
-        state = state.replace(descents=descents)
-        reviewed = self._review(task, state, move, outcome, progress)
-        state = select(descents.active | state.evolving, state, reviewed)
-        return (state, progress) if state.evolution is None else self._evolve(task, state, progress)
+    def phases(self, task: Task) -> Sequence[Phase[_State]]:
+        def screens(task: Task, state: _State) -> Array:
+            return ~(state.descents.active | state.barren | state.evolving)
 
-    def _screen(
-        self, task: Task, state: _State, move: Array, progress: Progress
-    ) -> tuple[Descents, Progress]:
-        """Evaluate a block of candidates and begin a run at the best, unless one is under way."""
-        descents, origin, centre = state.descents, state.origin, state.origin.x
-        busy, seed = descents.active | state.evolving, random.fold(state.seed, state.nit)
+        def reviews(task: Task, state: _State) -> Array:
+            descents = state.descents
+            return state.barren | (descents.active & ~descents.is_running(task, self.local))
+
+        phases = [
+            Phase(screens, self._propose, self._begin_descent, steps=1),
+            descent_phase(self.local, lambda s: s.descents, lambda s, d: s.replace(descents=d)),
+            Phase(reviews, None, self._review),
+        ]
+        if suits(task):
+            ask = lambda task, state: state.evolution.ask(task)
+            phases.append(Phase(lambda task, state: state.evolving, ask, self._evolve))
+        return phases
+
+    def _propose(self, task: Task, state: _State) -> Request:
+        """Ask for the block of candidates of this round's move."""
+        descents, centre = state.descents, state.origin.x
+        move, seed = _next_move(task, state), random.fold(state.seed, state.nit)
         draws = random.uniform(seed, (BLOCK + 1, task.n), task.dtype)
         draws, spare = draws[1:], draws[0, 0]
         radius = state.radius * (0.5 + spare)
@@ -159,9 +172,14 @@ class BasinSearch(Solver):
         if task.has_x0:
             points = jnp.where(state.nit == 0, task.x0, points)
             count = jnp.where(state.nit == 0, 1, count)  # type: ignore[assignment]
-        points = to_lattice(task, points)
-        found, progress = progress.evaluate_many(task, points, jnp.where(busy, 0, count))
+        return Request(
+            to_lattice(task, points), count=count, notes=(move, seed, draws, spare, radius)
+        )
 
+    def _begin_descent(self, task: Task, state: _State, found: Evaluation, _: Progress) -> _State:
+        """Begin a run at the most promising of the candidates."""
+        descents, origin, centre, points = state.descents, state.origin, state.origin.x, found.x
+        move, seed, draws, spare, radius = found.notes
         merits = proposals.penalized(task, found, 0.3 * 100**spare)
         known = lambda: jax.vmap(lambda x: descents.archive.matches(task, x).any())(points)
         values = lax.switch(
@@ -172,45 +190,48 @@ class BasinSearch(Solver):
                 lambda: merits,
                 lambda: jnp.where(known(), jnp.inf, merits),
                 lambda: merits,
-            ][: len(moves)],
+            ][: len(_Move) - (not task.constrained)],
         )
         if task.integer is not None:
             # The other variables have yet to adapt to new integers, so the old ones look best.
-            stays = jnp.all((points == centre) | ~np.array(task.integer), axis=1)
+            stays = jnp.all((points == centre) | ~task.integer_mask, axis=1)
             values = jnp.where(stays & (move == _Move.AROUND) & (spare < 0.7), jnp.inf, values)
         # A candidate that beats the origin is worth a run wherever it lies.
-        values = jnp.where(origin.is_beaten(task, found.rank, found.violation), merits, values)
+        values = jnp.where(
+            origin.is_beaten(task, Point(points, found.rank, found.violation)), merits, values
+        )
         best = jnp.argmin(values)
-        x = jnp.where(count == 1, points[0], row_at(points, best))
+        x = row_at(points, best)
         reach = jnp.where(_is_global(move), 0.1, jnp.minimum(radius / 4, 0.5 / BLOCK))
-        begin = ~busy & (row_at(values, best) < jnp.inf)
+        begin = row_at(values, best) < jnp.inf
         if task.integer is None:
-            return descents.begin(task, self.local, x, reach, seed, begin), progress
-        run = self._branch(task, state, move, x, reach.astype(task.dtype), random.fold(seed, 0))
-        return descents.adopt(run, begin), progress
+            descents = descents.begin(task, self.local, x, reach, seed, begin)
+        else:
+            run = self._branch(task, state, move, x, reach.astype(task.dtype), random.fold(seed, 0))
+            descents = descents.adopt(run, begin)
+        return state.replace(descents=descents, barren=~begin)
 
     def _branch(
         self, task: Task, state: _State, move: Array, x: Array, reach: Array, seed: Array
     ) -> Any:
         """Start a tree search, over all the integers, or some of them, or none."""
-        integer, origin = np.array(task.integer), state.origin
+        integer, origin = task.integer_mask, state.origin
         draws = random.uniform(seed, (task.n + 1,), task.dtype)
         share = jnp.where(state.nit == 0, 0, 2 * draws[0] - 0.6)
         moved = ~_is_global(move) & (x != origin.x)
         held = integer & ((draws[1:] < share) | moved)
         cutoff = jnp.where(
-            (origin.excess == 0) & (state.nit >= _OPENING_ROUNDS), origin.fun, jnp.inf
+            (origin.violation == 0) & (state.nit >= _OPENING_ROUNDS), origin.fun, jnp.inf
         )
         nodes = 8 + 4 * jnp.sum(integer & ~held & (task.width > 0))
         # A search of the whole tree can afford more as the run goes on.
         nodes += jnp.where(jnp.any(held), 0, 2 * state.nit)
         return self.local.search(task, x, reach, seed, held, cutoff, nodes)
 
-    def _review(
-        self, task: Task, state: _State, move: Array, outcome: Outcome, progress: Progress
-    ) -> _State:
+    def _review(self, task: Task, state: _State, _: None, progress: Progress) -> _State:
         """Close a round: move the origin, adapt the moves, and decide whether to go on."""
-        run = state.descents.run
+        descents, outcome = state.descents.close(task, self.local, progress)
+        run, move = descents.run, _next_move(task, state)
         stopping, gained = state.stopping.after(task, run, outcome, progress)
         fell_back = outcome.ended & coincide(task, run.x, state.origin.x)
         origin = state.origin.following(task, run, outcome.ended & ~fell_back, gained, progress)
@@ -221,7 +242,15 @@ class BasinSearch(Solver):
         scanned = state.axis & (move == _Move.ALONG_AXIS) & (task.width > 0)
         delay = jnp.where(outcome.ended & ~fell_back, 1, 4)
         done = stopping.is_over(task, self.patience, progress)
+        evolution = state.evolution
+        if evolution is not None:
+            rugged = ~done & (stopping.surprises >= _RUGGED)
+            seed = random.fold(state.seed, -2 - state.nit)
+            evolution = evolution.begin_if_due(task, seed, rugged, progress)
         return state.replace(
+            descents=descents,
+            evolution=evolution,
+            barren=jnp.array(False),
             stopping=stopping,
             origin=origin,
             radius=jnp.clip(radius, task.eps**0.5, 0.5).astype(task.dtype),
@@ -231,20 +260,17 @@ class BasinSearch(Solver):
             nit=state.nit + 1,
         )
 
-    def _evolve(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        """Make a run of CMA-ES if one is due or under way, and begin a descent from its best."""
+    def _evolve(self, task: Task, state: _State, found: Evaluation, _: Progress) -> _State:
+        """Take in a generation of CMA-ES. When its run ends, begin a descent from its best."""
         assert state.evolution is not None
-        seed = random.fold(state.seed, -1 - state.nit)
-        between_rounds = ~state.descents.active & (state.status == RUNNING)
-        rugged = between_rounds & (state.stopping.surprises >= _RUGGED)
-        before = state.evolution.begin_if_due(task, seed, rugged, progress)
-        after, progress = before.finish(task, progress)
-        ended = before.active & ~after.active & (after.best.fun < jnp.inf)
+        evolution = state.evolution.tell(task, found)
+        best, seed = evolution.epoch.best, random.fold(state.seed, -1 - state.nit)
+        ended = ~evolution.active & (best.fun < jnp.inf)
         return state.replace(
-            evolution=after,
-            descents=state.descents.begin(task, self.local, after.best.genes, 1e-3, seed, ended),
-            stopping=state.stopping.excusing(after.spent - before.spent),
-        ), progress
+            evolution=evolution,
+            descents=state.descents.begin(task, self.local, best.x, 1e-3, seed, ended),
+            stopping=state.stopping.excusing(BLOCK),
+        )
 
     def report(self, task: Task, state: _State, progress: Progress) -> Report:
         return state.descents.report(task, progress)

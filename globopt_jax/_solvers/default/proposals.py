@@ -3,7 +3,6 @@
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -64,7 +63,7 @@ def around(task: Task, centre: Array, radius: Array, draws: Array) -> Array:
     step = radius * direction * local_scale(task, centre)
     if task.integer is not None:
         # A short step would round to nothing, so one or two of the integers also move by 1.
-        integer = np.array(task.integer)
+        integer = task.integer_mask
         chance = 1.5 / (1 + jnp.sum(integer & (task.width > 0)).astype(task.dtype))
         toss = 2 * jnp.roll(draws, 1, axis=0) - 1
         step += jnp.where(integer & (jnp.abs(toss) < chance), jnp.sign(toss), 0)
@@ -113,7 +112,7 @@ def elsewhere_on_axis(
     beside = (index == passed) | (index == passed - 1)
     wanted = (values <= left) & (values <= right) & ~beside
     if task.integer is not None:
-        moved = jnp.any((points != centre) & np.array(task.integer), axis=1)
+        moved = jnp.any((points != centre) & task.integer_mask, axis=1)
         wanted = (wanted & jnp.any(points != centre, axis=1)) | (moved & (draws[:, 0] < 0.3))
     if task.constrained:
         # The constraints hide most dips, which a run finds by moving the other variables too.

@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._backend.record import Record
@@ -54,7 +53,7 @@ class StoppingRule(Record):
             levels=jnp.where(slot, level, self.levels),
         ), gained
 
-    def excusing(self, evaluations: Array) -> Self:
+    def excusing(self, evaluations: int) -> Self:
         """Leave some evaluations out of the wait."""
         return self.replace(
             last_gain=self.last_gain.replace(nfev=self.last_gain.nfev + evaluations)
@@ -64,7 +63,7 @@ class StoppingRule(Record):
         n, more = free_count(task).astype(task.dtype), (self.surprises - 1).astype(task.dtype)
         longest = 5_000 + 1_500 * n
         if task.integer is not None:
-            integer = np.array(task.integer)
+            integer = task.integer_mask
             choices = jnp.prod(jnp.where(integer, task.width + 1, 1))
             each = jnp.where(jnp.any(~integer & (task.width > 0)), 500, 20)
             longest = jnp.minimum(longest, 600 + 100 * n + each * choices)

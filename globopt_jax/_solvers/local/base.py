@@ -1,8 +1,8 @@
 """What local solvers share: a state machine that takes one evaluation at each step.
 
 A line search inside an iteration would be a nested loop, in which every lane of a batch waits for
-the slowest, and would compile the objective twice. So a local solver only names its next `trial`
-and is then told what was found there.
+the slowest, and would compile the objective twice. So a local solver only names its next `trial`,
+and `advance` takes in what was found there.
 """
 
 import abc
@@ -12,23 +12,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend import random
-from ..._backend.record import Record
+from ..._backend.control import when
 from ..._engine.progress import Progress
+from ..._engine.request import Request
 from ..._engine.solver import Solver
+from ..._model.point import Point
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
 
 # How many points to try when the objective is undefined at the centre of the box.
 _SEARCH_FOR_START = 256
+# The `steps` of a phase that a run soon leaves: an audit, or one of a global solver's descents.
+SHORT_PHASE = 4
 
 
-class LocalState(Record):
-    """The point to evaluate next, and the current iterate. `fun` is inf until there is one."""
+class LocalState(Point):
+    """The current iterate, and the point to evaluate next. `fun` is inf until there is one."""
 
     trial: Array
-    x: Array
-    fun: Array
-    violation: Array
     status: Array
     nit: Array
 
@@ -49,7 +50,7 @@ class LocalState(Record):
         return self.fun < jnp.inf
 
 
-class LocalSolver(Solver):
+class LocalSolver(Solver[Any]):
     """A method that global solvers can run from starts of their choosing."""
 
     @property
@@ -58,48 +59,54 @@ class LocalSolver(Solver):
 
     @abc.abstractmethod
     def need(self, task: Task) -> Need:
-        """Return the derivatives that `tell` uses."""
+        """Return the derivatives that `advance` uses."""
 
     @abc.abstractmethod
     def start(self, task: Task, x: Array, reach: Array, seed: Array) -> Any:
         """Return a `LocalState` at `x`. The first step should be about `reach` local scales."""
 
     @abc.abstractmethod
-    def tell(self, task: Task, state: Any, found: Evaluation) -> Any:
+    def advance(self, task: Task, state: Any, found: Evaluation) -> Any:
         """Take in the evaluation at `state.trial`, and choose the next trial or stop."""
 
     def allowance(self, task: Task) -> int:
         """Return the iterations after which a global solver may give up on a run that trails."""
         return 50 + 10 * task.n
 
-    def advance(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
-        found, progress = progress.evaluate(task, state.trial, self.need(task))
-        return self.tell(task, state, found), progress
-
     def init(self, task: Task, seed: Array) -> Any:
         return self.start(task, task.x0, jnp.array(0.1, task.dtype), seed)
 
-    def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
-        state, progress = self.advance(task, state, progress)
+    def ask(self, task: Task, state: Any) -> Request:
+        return Request(state.trial, self.need(task))
+
+    def tell(self, task: Task, state: Any, found: Evaluation, progress: Progress) -> Any:
+        return self.guarded(task, self.advance(task, state, found), progress)
+
+    def guarded(self, task: Task, state: Any, progress: Progress) -> Any:
+        """Amend the state of a run that stands alone, and is not one of a global solver's many."""
         if task.has_x0:
-            return state, progress
+            return state
         # The start was our choice, so if the objective is undefined there, choose again.
         lost = (state.status == Status.NO_FINITE_VALUE) & (progress.nfev < _SEARCH_FOR_START)
-        seed = random.fold(jnp.arange(2, dtype=jnp.uint32), progress.nfev)
-        offset = random.uniform(seed, (task.n,), task.dtype) - 0.5
-        other = task.clip(task.x0 + offset * jnp.where(task.width < jnp.inf, task.width, 8))
-        return state.replace(
-            trial=jnp.where(lost, other, state.trial),
-            status=jnp.where(lost, RUNNING, state.status),
-        ), progress
+
+        def elsewhere(_: Array) -> Array:
+            seed = random.fold(jnp.arange(2, dtype=jnp.uint32), progress.nfev)
+            offset = random.uniform(seed, (task.n,), task.dtype) - 0.5
+            return task.clip(task.x0 + offset * jnp.where(task.width < jnp.inf, task.width, 8))
+
+        status = jnp.where(lost, RUNNING, state.status)
+        return state.replace(trial=when(lost, elsewhere, state.trial), status=status)
 
 
 def outdone(task: Task, state: Any, progress: Progress) -> Any:
     """Withdraw a claim of convergence if the point to be reported, the best seen, is elsewhere."""
-    far = jnp.any(jnp.abs(progress.x - state.x) > 1e-2 * local_scale(task, state.x))
-    lower = state.fun - progress.fun > task.eps**0.5 * (jnp.abs(state.fun) + task.eps**0.5)
-    withdrawn = (state.status == Status.CONVERGED) & far & lower
-    return state.replace(status=jnp.where(withdrawn, jnp.int32(Status.STALLED), state.status))
+
+    def review(status: Array) -> Array:
+        far = jnp.any(jnp.abs(progress.x - state.x) > 1e-2 * local_scale(task, state.x))
+        lower = state.fun - progress.fun > task.eps**0.5 * (jnp.abs(state.fun) + task.eps**0.5)
+        return jnp.where(far & lower, jnp.int32(Status.STALLED), status)
+
+    return state.replace(status=when(state.status == Status.CONVERGED, review, state.status))
 
 
 def local_scale(task: Task, x: Array) -> Array:

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.linalg import dot, max_abs, outer
+from ..._backend.linalg import dot, max_abs
 from ..._backend.pool import select
 from ..._model.task import Evaluation, Task
 from .base import LocalState, free_gradient, local_scale, resolution, verdict
+from .secant import secant_correction
 from .verified import Verified, VerifiedState
 
 _ARMIJO = 1e-4
@@ -133,8 +134,7 @@ def _update(state: _State, step: Array, old: Array, new: Array) -> Array:
     # BFGS is quick to correct a matrix that is too large and slow to correct one that is too
     # small, so after the first step it is only ever scaled up.
     factor = jnp.where(state.fresh, ratio, jnp.clip(ratio, 1, 10))
-    shift = (0.5 * (1 + factor / ratio) * step - factor * image) / bend
-    updated = factor * state.inverse + outer(shift, step) + outer(step, shift)
+    updated = factor * state.inverse + secant_correction(step, change, factor * image, phi=1)
     # A step that rounded to nothing calls for a much longer one.
     return jnp.where(bend > 0, updated, 16 * state.inverse)
 

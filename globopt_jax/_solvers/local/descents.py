@@ -1,24 +1,26 @@
 """Local runs on behalf of a global solver, and the distinct minima that they find."""
 
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._backend.pool import put, row_at, select
 from ..._backend.record import Record
-from ..._engine.loop import repeat
 from ..._engine.progress import Progress
-from ..._engine.solver import Report
+from ..._engine.request import Request
+from ..._engine.solver import Phase, Report
 from ..._model.result import Minima
 from ..._model.status import RUNNING, Status
-from ..._model.task import Task
+from ..._model.task import Evaluation, Task
 from ..constrained.solution import Solution
 from ..constrained.sqp import SQP
-from .base import LocalSolver, local_scale
+from .base import SHORT_PHASE, LocalSolver, local_scale
 from .bfgs import BFGS
 from .levenberg_marquardt import LevenbergMarquardt
+
+S = TypeVar("S")
 
 
 def choose_local(
@@ -46,7 +48,7 @@ def coincide(task: Task, x: Array, others: Array) -> Array:
     """Return which of the others are within a thousandth of the local scale of `x`."""
     radius = max(1e-3, task.eps**0.35) * local_scale(task, x)
     if task.integer is not None:
-        radius = jnp.where(np.array(task.integer), 0.5, radius)
+        radius = jnp.where(task.integer_mask, 0.5, radius)
     return jnp.all(jnp.abs(others - x) <= radius, axis=-1)
 
 
@@ -98,7 +100,7 @@ class Archive(Record):
 
 
 class Outcome(Record):
-    """How the latest local run ended. All flags are false while it is still going."""
+    """How the latest local run ended. All flags are false if there was none."""
 
     ended: Array
     repeated: Array
@@ -134,32 +136,23 @@ class Descents(Record):
         """Make a run that has been started the active one, if `where` holds."""
         return self.replace(run=select(where, run, self.run), active=self.active | where)
 
-    def finish(
-        self, task: Task, local: LocalSolver, progress: Progress
-    ) -> tuple[Self, Outcome, Progress]:
-        """Carry on the active run, if there is one, and record where it ends."""
+    def is_running(self, task: Task, local: LocalSolver) -> Array:
+        """Whether the active run wants another evaluation."""
         lowest = jnp.min(self.archive.fun)
+        return self.active & worth_going_on(task, local, self.run, lowest) & ~self._rejoined(task)
 
-        def going(run: Any) -> Array:
-            return self.active & worth_going_on(task, local, run, lowest) & ~rejoined(run)
+    def _rejoined(self, task: Task) -> Array:
+        if self.best is None or task.integer is not None:
+            return jnp.array(False)
+        return self.best.absorbs(task, self.run)
 
-        def rejoined(run: Any) -> Array:
-            if self.best is None or task.integer is not None:
-                return jnp.array(False)
-            return self.best.absorbs(task, run)
-
-        run, progress = repeat(
-            task,
-            lambda run, progress: local.advance(task, run, progress),
-            going,
-            self.run,
-            progress,
-        )
-        ended = self.active & ~going(run)
+    def close(self, task: Task, local: LocalSolver, progress: Progress) -> tuple[Self, Outcome]:
+        """Record the end of the active run, if there is one. It must have stopped running."""
+        run, ended = self.run, self.active
         found = ended & (run.status == Status.CONVERGED) & (run.violation <= task.constraint_tol)
         archive, new, kept = self.archive.add(task, run.x, run.fun, found)
         outcome = Outcome(
-            ended, repeated=(found & ~new) | (ended & rejoined(run)), listed=new & kept
+            ended, repeated=(found & ~new) | (ended & self._rejoined(task)), listed=new & kept
         )
         best = self.best
         if best is not None:
@@ -168,11 +161,35 @@ class Descents(Record):
             )
             end = Solution(run.x, run.fun, run.violation, multipliers)
             best = select(found & end.is_better_than(best), end, best)
-        return type(self)(run, self.active & ~ended, archive, best), outcome, progress
+        return type(self)(run, jnp.array(False), archive, best), outcome
 
     def report(self, task: Task, progress: Progress) -> Report:
         report = Report() if self.best is None else self.best.report(task, progress)
         return report.replace(minima=self.archive.ranked())
+
+
+def descent_phase(
+    local: LocalSolver,
+    get: Callable[[S], Descents],
+    put: Callable[[S, Descents], S],
+    restrict: Callable[[Task, S], Task] = lambda task, _: task,
+) -> Phase[S]:
+    """Return the phase that carries on a global solver's local run.
+
+    `get` and `put` reach the `Descents` in its state, and `restrict` gives the run's own problem.
+    """
+
+    def due(task: Task, state: S) -> Array:
+        return get(state).is_running(restrict(task, state), local)
+
+    def ask(task: Task, state: S) -> Request:
+        return local.ask(restrict(task, state), get(state).run)
+
+    def tell(task: Task, state: S, found: Evaluation, progress: Progress) -> S:
+        run = local.advance(restrict(task, state), get(state).run, found)
+        return put(state, get(state).replace(run=run))
+
+    return Phase(due, ask, tell, steps=SHORT_PHASE)
 
 
 class LastGain(Record):

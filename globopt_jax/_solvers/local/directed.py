@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend import random
+from ..._backend.control import when
 from ..._backend.linalg import dot, max_abs
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.loop import when
 from ..._model.task import Evaluation, Task
 from .base import LocalState, free_gradient, local_scale, resolution, shared_scale, verdict
 from .line_search import SEARCHES, Bracket
@@ -140,7 +140,7 @@ class Directed(Verified):
         )
         spent |= jnp.all(jnp.abs(bracket.width * state.direction) <= grain)
         over = (done | spent) & (state.best.fun < jnp.inf)
-        state = when(task, over, lambda state: self._moved(task, state), state)
+        state = when(over, lambda state: self._moved(task, state), state)
 
         trial = task.clip(state.x + state.bracket.length * state.direction)
         status = verdict(task, state, state.gradient, state.calm >= _CALM, jnp.array(False))

@@ -63,7 +63,7 @@ class GoldenSection(LocalSolver):
         scale, far = local_scale(task, x), jnp.full_like(x, jnp.inf)
         return _State(**LocalState.at(x), left=-far, right=far, stride=reach * scale, scale=scale)
 
-    def tell(self, task: Task, state: _State, found: Evaluation) -> _State:
+    def advance(self, task: Task, state: _State, found: Evaluation) -> _State:
         lower, beyond = found.rank < state.fun, found.x > state.x
         x, fun = jnp.where(lower, found.x, state.x), jnp.where(lower, found.fun, state.fun)
         # A stride too short to change the value says nothing about that side.

@@ -3,9 +3,11 @@
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._backend.linalg import dot, gram, max_abs, outer, solve_positive
+from ..._backend.control import repeat_while
+from ..._backend.elimination import solve_positive
+from ..._backend.linalg import dot, gram, max_abs, outer
 from ..._backend.pool import select
 from ..._backend.record import Record
 from ..._model.task import Evaluation, Need, Task
@@ -14,6 +16,8 @@ from .verified import Verified, VerifiedState
 
 # How many steps may follow an uphill one before it is taken back.
 _CORRECTIONS = 2
+# How often a step is solved for, each time with more variables pinned to their bounds.
+_SOLVES = 3
 
 
 class _Quadratic(Record):
@@ -225,9 +229,10 @@ def _propose(
         first = jnp.where(passes == 0, step, first)
         return passes + 1, free & ~outside, task.clip(wanted), first, outside.any()
 
-    _, _, trial, step, _ = lax.while_loop(
-        lambda carry: carry[-1] & (carry[0] < 3),
+    _, _, trial, step, _ = repeat_while(
+        lambda carry: carry[-1] & (carry[0] < _SOLVES),
         solve,
         (jnp.int32(0), free, model.x, jnp.zeros_like(model.x), jnp.array(True)),
+        most=_SOLVES,
     )
     return trial, step, -dot(step, 2 * gradient + dot(curvature, step))

@@ -3,10 +3,11 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._backend.linalg import dot, invert, max_abs, outer
-from ..._backend.pool import row_at
+from ..._backend.control import when
+from ..._backend.elimination import invert, solve_repaired
+from ..._backend.linalg import dot, max_abs, outer
 from ..._backend.record import Record, static
 from ..._model.task import Need, Task
 from .directed import Directed, Outlook
@@ -73,13 +74,13 @@ class Bidirectional(Directed):
         return _Plane(jnp.zeros((2, task.n), task.dtype), Tangents.at(task.x0))
 
     def direct(self, task: Task, memory: _Plane, outlook: Outlook) -> tuple[Array, _Plane]:
-        def turn() -> Array:
+        def turn(_: Array) -> Array:
             down, newton = _normalized(outlook.gradient), _normalized(_newton_step(task, outlook))
             across = newton - down * dot(down, newton)
             distinct = max_abs(across) > task.eps**0.75
             return jnp.stack([down, jnp.where(distinct, _normalized(across), 0)])
 
-        axes = lax.cond(outlook.first | (memory.tangents.count == 0), turn, lambda: memory.axes)
+        axes = when(outlook.first | (memory.tangents.count == 0), turn, memory.axes)
         downhill = dot(axes.T, dot(axes, outlook.steepest))
         direction, tangents = partan(memory.tangents, outlook, downhill, 2)
         return direction, _Plane(axes, tangents)
@@ -105,22 +106,4 @@ def _newton_step(task: Task, outlook: Outlook, pure: bool = False) -> Array:
     matrix, rhs = hessian / root / root[:, None], -outlook.gradient / root
     if pure:
         return dot(invert(matrix + identity * ~outlook.free), rhs) / root
-    return _solve_repaired(matrix + identity * flat, rhs, task.eps) / root
-
-
-def _solve_repaired(matrix: Array, rhs: Array, eps: float) -> Array:
-    """Solve a symmetric system with a diagonal of size 1, raising pivots to keep it definite."""
-    index = jnp.arange(len(rhs))
-    bound = jnp.maximum(1, max_abs(matrix) / len(rhs))
-
-    def eliminate(k: Array, table: Array) -> Array:
-        column = lax.dynamic_slice_in_dim(table, k, 1, axis=1, allow_negative_indices=False)[:, 0]
-        below = max_abs(jnp.where(index > k, column, 0))
-        pivot = jnp.maximum(jnp.abs(row_at(column, k)), below**2 / bound)
-        # Dividing rounding by rounding would send the step far along a level direction.
-        pivot = jnp.where(pivot > 32 * eps, pivot, eps**0.5)
-        row = row_at(table, k) / pivot
-        return jnp.where((index == k)[:, None], row, table - outer(column, row))
-
-    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    return lax.fori_loop(0, len(rhs), eliminate, table)[:, -1]  # type: ignore[no-any-return]
+    return solve_repaired(matrix + identity * flat, rhs) / root

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core as jex
 
+from ..._backend.control import repeat_while
 from ..._backend.linalg import dot
 from ..._backend.pool import put, row_at, select
 from ..._backend.record import Record, static
@@ -134,7 +135,8 @@ class _Optimizer(Record):
             return complete, x, *select(complete, (new, following), (state, answers))
 
         first = (jnp.array(True), answers.x[0], state, answers)
-        return lax.while_loop(lambda carry: carry[0], replay, first)[1:]
+        # An update that is complete leaves one answer, so the next replay is the last.
+        return repeat_while(lambda carry: carry[0], replay, first, most=2)[1:]
 
 
 def _trace_with_numbers(fun: Any, *examples: Any) -> Traced:

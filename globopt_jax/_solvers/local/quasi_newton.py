@@ -11,6 +11,7 @@ from ..._backend.pool import select
 from ..._backend.record import Record, static
 from ..._model.task import Task
 from .directed import Directed, Outlook
+from .secant import secant_correction
 
 
 class _Inverse(Record):
@@ -44,10 +45,7 @@ class _Dense(Directed):
 
 
 def _broyden(step: Array, change: Array, image: Array, phi: Any) -> Array:
-    bend, modelled = dot(step, change), dot(image, change)
-    gap = step / bend - image / modelled
-    correction = outer(step, step / bend) - outer(image, image / modelled)
-    return jnp.where(bend > 0, correction + phi * outer(gap * modelled, gap), jnp.nan)
+    return jnp.where(dot(step, change) > 0, secant_correction(step, change, image, phi), jnp.nan)
 
 
 class Broyden(_Dense):

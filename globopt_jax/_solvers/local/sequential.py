@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend import random
+from ..._backend.control import when
 from ..._backend.linalg import max_abs
 from ..._backend.record import Record
-from ..._engine.loop import when
 from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.status import RUNNING, Status
@@ -117,12 +117,14 @@ class Sequential(LocalSolver):
             seed=seed,
         )
 
-    def tell(self, task: Task, state: State, found: Evaluation) -> State:
-        state = when(task, state.between, lambda state: self._next_round(task, state, found), state)
+    def advance(self, task: Task, state: State, found: Evaluation) -> State:
+        state = when(state.between, lambda state: self._next_round(task, state, found), state)
         objective = trace(lambda x, _: self.merit(task, state.weights, x), found.x, ())
         merit = self.unconstrained(task).replace(objective=objective, data=())
         # The compiler shares the work of this evaluation with that of `found`.
-        inner = self.inner.tell(merit, state.inner, merit.evaluate(found.x, self.inner.need(merit)))
+        inner = self.inner.advance(
+            merit, state.inner, merit.evaluate(found.x, self.inner.need(merit))
+        )
 
         ended, lost = inner.status != RUNNING, inner.status == Status.NO_FINITE_VALUE
         state = state.replace(
@@ -153,9 +155,8 @@ class Sequential(LocalSolver):
             status=jnp.where(converged, Status.CONVERGED, status).astype(jnp.int32),
         )
 
-    def step(self, task: Task, state: State, progress: Progress) -> tuple[State, Progress]:
-        state, progress = super().step(task, state, progress)
-        return outdone(task, state, progress), progress
+    def guarded(self, task: Task, state: State, progress: Progress) -> State:
+        return outdone(task, super().guarded(task, state, progress), progress)  # type: ignore[no-any-return]
 
     def report(self, task: Task, state: State, progress: Progress) -> Report:
         known = state.status == Status.CONVERGED

@@ -1,22 +1,34 @@
 """Local solvers whose last point must pass an audit before they claim a minimum."""
 
 import abc
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._backend import random
+from ..._backend.control import when
 from ..._backend.linalg import dot, max_abs
 from ..._backend.memory import require_memory
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.loop import when
 from ..._engine.progress import Progress
+from ..._engine.request import Request
+from ..._engine.solver import Phase
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
 from .audit import Audit, relative_radius
-from .base import LocalSolver, LocalState, extent, free_gradient, has_diverged, is_blind, outdone
+from .base import (
+    SHORT_PHASE,
+    LocalSolver,
+    LocalState,
+    extent,
+    free_gradient,
+    has_diverged,
+    is_blind,
+    outdone,
+)
 
 _MOST_RESTARTS = 20
 
@@ -26,6 +38,8 @@ class _Check(Record):
     active: Array
     restarts: Array
     seed: Array
+    opening: Array
+    """The descent has come to rest, and the audit is yet to begin."""
 
 
 class VerifiedState(LocalState):
@@ -36,7 +50,7 @@ class VerifiedState(LocalState):
 
 
 class Verified(LocalSolver):
-    """A subclass gives `begin` and `descend`, for `start` and `tell`, and has an option `xtol`.
+    """A subclass gives `begin` and `descend`, for `start` and `advance`, and has an option `xtol`.
 
     Where `descend` stops, the audit decides: the point is a minimum, or the method restarts from a
     lower one, or it has stalled.
@@ -78,28 +92,42 @@ class Verified(LocalSolver):
         if not self.verify:
             return state
         audit = Audit.at(task, x, state.fun, x, x)
-        return state.replace(check=_Check(audit, jnp.array(False), jnp.int32(0), seed))
+        no = jnp.array(False)
+        return state.replace(check=_Check(audit, no, jnp.int32(0), seed, no))
 
-    def tell(self, task: Task, state: Any, found: Evaluation) -> Any:
-        after = self.descend(task, state, found)
+    def advance(self, task: Task, state: Any, found: Evaluation) -> Any:
         if not self.verify:
-            return after
-        active = state.check.active
-        rested = (after.status == Status.CONVERGED) | (after.status == Status.STALLED)
-        examine = lambda after: self._examine(task, select(active, state, after), found)
-        return when(task, active | rested, examine, after)
+            return self.descend(task, state, found)
+        after = select(state.check.active, state, self._descend_to_rest(task, state, found))
+        after = when(state.check.active, lambda state: self._probe(task, state, found), after)
+        return when(after.check.opening, lambda state: self._open_audit(task, state), after)
 
-    def advance(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
-        after, counted = super().advance(task, state, progress)
-        if self.verify:
-            # A probe that only ties with the iterate is the less accurate of the two.
-            tie = state.check.active & (counted.fun == progress.fun)
-            counted = counted.replace(x=jnp.where(tie, progress.x, counted.x))
-        return after, counted
+    def phases(self, task: Task) -> Sequence[Phase[Any]]:
+        """Take the parts of `advance` apart, so that no step of a descent pays for the audit."""
+        if not self.verify:
+            return super().phases(task)
 
-    def step(self, task: Task, state: Any, progress: Progress) -> tuple[Any, Progress]:
-        state, progress = super().step(task, state, progress)
-        return outdone(task, state, progress), progress
+        def guarding(part: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda task, state, found, progress: self.guarded(
+                task, part(task, state, found), progress
+            )
+
+        descends = lambda task, state: ~(state.check.active | state.check.opening)
+        return [
+            Phase(descends, self.ask, guarding(self._descend_to_rest)),
+            Phase(lambda task, state: state.check.opening, None, guarding(self._open_audit)),
+            Phase(
+                lambda task, state: state.check.active, self.ask, guarding(self._probe), SHORT_PHASE
+            ),
+        ]
+
+    def ask(self, task: Task, state: Any) -> Request:
+        # A probe that only ties with the iterate is the less accurate of the two.
+        wins_ties = ~state.check.active if self.verify else True
+        return Request(state.trial, self.need(task), wins_ties=wins_ties)
+
+    def guarded(self, task: Task, state: Any, progress: Progress) -> Any:
+        return outdone(task, super().guarded(task, state, progress), progress)
 
     def _radius(self, task: Task, state: Any) -> Array:
         size = extent(task, state.x, state.scale)
@@ -107,28 +135,46 @@ class Verified(LocalSolver):
         share = jnp.maximum(relative_radius(task), 0 if xtol is None else 10 * xtol)
         return jnp.maximum(share * size, 16 * task.eps * jnp.abs(state.x))
 
-    def _examine(self, task: Task, state: Any, found: Evaluation) -> Any:
-        """Open an audit, or take in its probe and act on what it finds."""
-        check, gradient = state.check, self.gradient(state)
-        opened = Audit.at(task, state.x, state.fun, gradient, self._radius(task, state))
-        audit, turned, finding = check.audit.tell(task, found, self.slack(task, state))
-        audit = select(check.active, audit, opened)
-        audit = select(turned | ~check.active, audit.aimed(task), audit)
-
-        hopeless = is_blind(task, state.x, gradient) | has_diverged(task, state.x)
-        ended = jnp.where(check.active, finding.ended, hopeless | ~jnp.any(audit.free))
-        minimum = jnp.where(check.active, finding.minimum, ~hopeless)
-        again = check.active & ended & ~minimum & finding.lower & (check.restarts < _MOST_RESTARTS)
-        status = jnp.where(minimum, Status.CONVERGED, Status.STALLED)
-
-        distance = max_abs((audit.best_x - state.x) / jnp.where(state.scale > 0, state.scale, 1))
-        reach = jnp.clip(distance, relative_radius(task), 0.1)
-        fresh = self.begin(task, audit.best_x, reach, random.fold(check.seed, check.restarts))
-        fresh = fresh.replace(nit=state.nit, scale=jnp.maximum(state.scale, fresh.scale))
-        probing = state.replace(
-            trial=audit.trial(task),
-            status=jnp.where(ended, status, RUNNING).astype(jnp.int32),
-            check=None,
+    def _descend_to_rest(self, task: Task, state: Any, found: Evaluation) -> Any:
+        after = self.descend(task, state, found)
+        rested = (after.status == Status.CONVERGED) | (after.status == Status.STALLED)
+        return after.replace(
+            status=jnp.where(rested, RUNNING, after.status),
+            check=state.check.replace(opening=rested),
         )
-        check = _Check(audit, ~ended, check.restarts + again, check.seed)
-        return select(again, fresh, probing).replace(check=check)
+
+    def _open_audit(self, task: Task, state: Any, _: None = None) -> Any:
+        gradient = self.gradient(state)
+        audit = Audit.at(task, state.x, state.fun, gradient, self._radius(task, state)).aimed(task)
+        hopeless = is_blind(task, state.x, gradient) | has_diverged(task, state.x)
+        return _probing(task, state, audit, hopeless | ~jnp.any(audit.free), ~hopeless)
+
+    def _probe(self, task: Task, state: Any, found: Evaluation) -> Any:
+        """Take in a probe of the audit. Where it ends on a lower point, restart from there."""
+        check = state.check
+        audit, turned, finding = check.audit.tell(task, found, self.slack(task, state))
+        audit = select(turned, audit.aimed(task), audit)
+        probing = _probing(task, state, audit, finding.ended, finding.minimum)
+
+        def restart(probing: Any) -> Any:
+            moved = (audit.best_x - state.x) / jnp.where(state.scale > 0, state.scale, 1)
+            reach = jnp.clip(max_abs(moved), relative_radius(task), 0.1)
+            fresh = self.begin(task, audit.best_x, reach, random.fold(check.seed, check.restarts))
+            return fresh.replace(
+                nit=state.nit,
+                scale=jnp.maximum(state.scale, fresh.scale),
+                check=probing.check.replace(restarts=check.restarts + 1),
+            )
+
+        again = finding.ended & ~finding.minimum & finding.lower & (check.restarts < _MOST_RESTARTS)
+        return when(again, restart, probing)
+
+
+def _probing(task: Task, state: Any, audit: Audit, ended: Array, minimum: Array) -> Any:
+    """Return the state with the audit's next probe as its trial, or with its verdict."""
+    status = jnp.where(minimum, Status.CONVERGED, Status.STALLED)
+    return state.replace(
+        trial=audit.trial(task),
+        status=jnp.where(ended, status, RUNNING).astype(jnp.int32),
+        check=state.check.replace(audit=audit, active=~ended, opening=jnp.array(False)),
+    )

@@ -1,21 +1,23 @@
 """Multistart from screened Sobol points."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend import random
-from ..._backend.pool import row_at, select
+from ..._backend.control import rows_at_once
+from ..._backend.pool import row_at
 from ..._backend.record import Record, static
 from ..._backend.sobol import Sobol
-from ..._engine.loop import repeat
 from ..._engine.progress import Progress
-from ..._engine.solver import Report, Solver
+from ..._engine.request import Request
+from ..._engine.solver import Phase, Report, Solver
 from ..._model.status import RUNNING, Status
-from ..._model.task import Task
+from ..._model.task import Evaluation, Task
 from ..default.proposals import penalized
-from ..local.descents import Archive, Descents, choose_local
+from ..local.descents import Archive, Descents, choose_local, descent_phase
 
 
 class _Round(Record):
@@ -39,7 +41,7 @@ class _State(Record):
     nit: Array
 
 
-class Multistart(Solver):
+class Multistart(Solver[_State]):
     """Run a local solver from screened Sobol points, and report the distinct minima.
 
     Each round evaluates `samples` points. Of the better half, it starts from those that lie
@@ -95,63 +97,60 @@ class Multistart(Solver):
         sequence = Sobol.scrambled(task.n, seed)
         return _State(first, no, sequence, seed, zero, jnp.int32(RUNNING), zero)
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
+    def phases(self, task: Task) -> Sequence[Phase[_State]]:
+        def between_runs(task: Task, state: _State) -> Array:
+            return state.under_way & ~state.round.descents.is_running(task, self.local)
+
+        def put(state: _State, descents: Descents) -> _State:
+            return state.replace(round=state.round.replace(descents=descents))
+
+        return [
+            Phase(lambda task, state: ~state.under_way, self._sample, self._rank, steps=1),
+            Phase(between_runs, None, self._next_run),
+            descent_phase(self.local, lambda state: state.round.descents, put),
+        ]
+
+    def _sample(self, task: Task, state: _State) -> Request:
         words = state.sequence.words(state.nit * self.samples, self.samples)
         points = task.from_unit(random.to_unit(words, task.dtype))
         given = task.has_x0 & (state.nit == 0) & (jnp.arange(self.samples) == 0)
-        points = jnp.where(given[:, None], task.x0, points)
-        found, progress = progress.evaluate_many(
-            task, points, jnp.where(state.under_way, 0, self.samples)
-        )
+        return Request(jnp.where(given[:, None], task.x0, points), notes=given)
+
+    def _rank(self, task: Task, state: _State, found: Evaluation, _: Progress) -> _State:
         descents = state.round.descents
         # A known minimum would hide a close neighbour for ever, so every other round ignores them.
         known = descents.archive
         known = known.replace(fun=jnp.where(state.nit % 2 == 0, known.fun, jnp.inf))
-        merit = _isolation(task, points, penalized(task, found, 3.0), known)
-        fresh = _Round(
-            points, jnp.where(given, jnp.inf, merit), jnp.int32(0), jnp.array(False), descents
-        )
+        merit = _isolation(task, found.x, penalized(task, found, 3.0), known)
+        merit = jnp.where(found.notes, jnp.inf, merit)  # The user's start goes first.
+        fresh = _Round(found.x, merit, jnp.int32(0), jnp.array(False), descents)
+        return state.replace(round=fresh, under_way=jnp.array(True))
 
-        def going(round: _Round) -> Array:
-            return round.descents.active | (
-                (round.runs < self.starts) & (jnp.max(round.merit) >= 0)
-            )
-
-        seed = random.fold(state.seed, state.nit)
-        round, progress = repeat(
-            task,
-            lambda round, progress: self._descend(task, round, seed, progress),
-            going,
-            select(state.under_way, state.round, fresh),
-            progress,
-        )
-        over = ~going(round)
-        barren = jnp.where(round.fruitful, 0, state.barren + 1)
-        # A feasible point can take many more rounds to find than a new minimum.
-        patience = jnp.where(progress.feasible(task), self.patience, 4 * self.patience)
-        done = over & (barren >= patience) & (progress.fun < jnp.inf)
-        return state.replace(
-            round=round,
-            under_way=~over,
-            barren=jnp.where(over, barren, state.barren),
-            status=jnp.where(done, Status.CONVERGED, RUNNING).astype(jnp.int32),
-            nit=state.nit + over,
-        ), progress
-
-    def _descend(
-        self, task: Task, round: _Round, seed: Array, progress: Progress
-    ) -> tuple[_Round, Progress]:
-        """Make one local run, from the most deserving sample that is left."""
-        best, begin = jnp.argmax(round.merit), ~round.descents.active
+    def _next_run(self, task: Task, state: _State, _: None, progress: Progress) -> _State:
+        """Begin a run from the most deserving sample that is left, or else end the round."""
+        round = state.round
+        descents, outcome = round.descents.close(task, self.local, progress)
+        best = jnp.argmax(round.merit)
+        begin = (round.runs < self.starts) & (row_at(round.merit, best) >= 0)
         x, reach = row_at(round.points, best), 0.25 * self.samples ** (-1 / task.n)
-        descents = round.descents.begin(task, self.local, x, reach, random.fold(seed, best), begin)
-        descents, outcome, progress = descents.finish(task, self.local, progress)
-        return round.replace(
+        seed = random.fold(random.fold(state.seed, state.nit), best)
+        round = round.replace(
             merit=jnp.where(begin & (jnp.arange(self.samples) == best), -1, round.merit),
             runs=round.runs + begin,
             fruitful=round.fruitful | outcome.listed,
-            descents=descents,
-        ), progress
+            descents=descents.begin(task, self.local, x, reach, seed, begin),
+        )
+        barren = jnp.where(round.fruitful, 0, state.barren + 1)
+        # A feasible point can take many more rounds to find than a new minimum.
+        patience = jnp.where(progress.feasible(task), self.patience, 4 * self.patience)
+        done = ~begin & (barren >= patience) & (progress.fun < jnp.inf)
+        return state.replace(
+            round=round,
+            under_way=begin,
+            barren=jnp.where(begin, state.barren, barren),
+            status=jnp.where(done, Status.CONVERGED, RUNNING).astype(jnp.int32),
+            nit=state.nit + ~begin,
+        )
 
     def report(self, task: Task, state: _State, progress: Progress) -> Report:
         return state.round.descents.report(task, progress)
@@ -170,4 +169,5 @@ def _isolation(task: Task, points: Array, values: Array, archive: Archive) -> Ar
         promising = (value < jnp.inf) & (2 * jnp.sum(values < value) < len(values))
         return jnp.where(promising, nearest, -1)
 
-    return lax.map(measure, (points, values), batch_size=None if task.serial else 128)  # type: ignore[no-any-return]
+    rows = rows_at_once(128)
+    return lax.map(measure, (points, values), batch_size=rows if rows > 1 else None)  # type: ignore[no-any-return]

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ..._backend.control import rows_at_once
 from ..._backend.pool import Pool, put, row_at
 from ..._backend.record import Record
 
@@ -22,14 +24,14 @@ class Sample(Record):
     merit: Array
 
 
-def prominence(samples: Pool[Sample], count: Array, unit: Array, serial: bool) -> Array:
+def prominence(samples: Pool[Sample], count: Array, unit: Array) -> Array:
     """Count, for each point, the others that are nearer than the nearest better one.
 
     A point is a minimum of the topograph with k neighbours exactly when this is at least k, so no
     sort is needed. Ties in distance go to the lower index. It is the pool's capacity, a multiple of
     `TILE`, for a best point, and -1 past the first `count`.
     """
-    capacity, rows = samples.capacity, 1 if serial else TILE
+    capacity, rows = samples.capacity, rows_at_once(TILE)
     columns = (samples.rows.x / unit).T
 
     def measure(i: Array) -> Array:
@@ -47,7 +49,9 @@ def prominence(samples: Pool[Sample], count: Array, unit: Array, serial: bool) -
                     carry, index, jnp.where((index < count) & (index != i), distance, jnp.inf)
                 )
 
-            return lax.fori_loop(jnp.int32(0), (count + TILE - 1) // TILE, tile, first)
+            # Rows side by side visit every tile, in a loop whose length the compiler knows.
+            tiles = (count + TILE - 1) // TILE if rows == 1 else np.int32(capacity // TILE)
+            return lax.fori_loop(np.int32(0), tiles, tile, first)
 
         def nearest_better(best: Any, index: Array, distance: Array) -> Any:
             other = samples.read(index[0], TILE)
@@ -69,7 +73,7 @@ def prominence(samples: Pool[Sample], count: Array, unit: Array, serial: bool) -
         return jnp.where(i < count, found, -1)
 
     def block(number: Array, counts: Array) -> Array:
-        if serial:
+        if rows == 1:
             return put(counts, number, measure(number)[None])
         return put(
             counts,

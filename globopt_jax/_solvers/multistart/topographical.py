@@ -1,5 +1,6 @@
 """Multistart from the minima of a topograph."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,13 +11,13 @@ from ..._backend import random
 from ..._backend.pool import Pool, row_at
 from ..._backend.record import Record, static
 from ..._backend.sobol import Sobol
-from ..._engine.loop import repeat
 from ..._engine.progress import Progress
-from ..._engine.solver import Report, Solver
-from ..._model.status import RUNNING, Status
-from ..._model.task import Task
+from ..._engine.request import Request
+from ..._engine.solver import Phase, Report, Solver
+from ..._model.status import RUNNING, Status, first_that_holds
+from ..._model.task import Evaluation, Task
 from ..constrained.fdipa import FDIPA
-from ..local.descents import Descents, choose_local
+from ..local.descents import Descents, choose_local, descent_phase
 from .topograph import TILE, Sample, neighbours_by_formula, prominence
 
 _BLOCK = 32
@@ -50,7 +51,7 @@ class _State(Record):
     nit: Array
 
 
-class Topographical(Solver):
+class Topographical(Solver[_State]):
     """Run a local solver from each Sobol point that none of its k nearest neighbours beats.
 
     It is the method for listing every global minimizer of a constrained problem: `result.minima`
@@ -118,55 +119,38 @@ class Topographical(Solver):
             nit=zero,
         )
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        survey, progress = repeat(
-            task,
-            lambda survey, progress: self._draw(task, state.sequence, survey, progress),
-            lambda survey: survey.drawn < self.samples,
-            state.survey,
-            progress,
-        )
-        surveyed = survey.drawn >= self.samples
-        fresh = self._choose(task, survey, surveyed & ~state.chosen & progress.live)
-        runs = state.runs.replace(waiting=jnp.where(state.chosen, state.runs.waiting, fresh))
+    def phases(self, task: Task) -> Sequence[Phase[_State]]:
+        def surveyed(state: _State) -> Array:
+            return state.survey.drawn >= self.samples
 
-        def going(runs: _Runs) -> Array:
-            left = (runs.begun < self.capacity) & (jnp.max(runs.waiting) >= 0)
-            return runs.descents.active | left
+        def between_runs(task: Task, state: _State) -> Array:
+            return state.chosen & ~state.runs.descents.is_running(task, self.local)
 
-        runs, progress = repeat(
-            task,
-            lambda runs, progress: self._descend(task, survey, state.seed, runs, progress),
-            going,
-            runs,
-            progress,
-        )
-        # Where no run converged, the best point is a mere sample or the end of a failed run.
-        found = jnp.min(runs.descents.archive.fun) < jnp.inf
-        status = jnp.where(found, Status.CONVERGED, Status.STALLED)
-        status = jnp.where(jnp.max(runs.waiting) >= 0, Status.CAPACITY, status)
-        return state.replace(
-            survey=survey,
-            runs=runs,
-            chosen=surveyed,
-            status=jnp.where(surveyed & ~going(runs), status, RUNNING).astype(jnp.int32),
-            nit=runs.begun,
-        ), progress
+        def put(state: _State, descents: Descents) -> _State:
+            return state.replace(runs=state.runs.replace(descents=descents))
 
-    def _draw(
-        self, task: Task, sequence: Sobol, survey: _Survey, progress: Progress
-    ) -> tuple[_Survey, Progress]:
-        """Evaluate a block of points, and append those worth ranking."""
-        place = jnp.arange(_BLOCK)
+        return [
+            Phase(lambda task, state: ~surveyed(state), self._draw, self._keep),
+            Phase(lambda task, state: surveyed(state) & ~state.chosen, None, self._choose),
+            Phase(between_runs, None, self._next_run),
+            descent_phase(self.local, lambda state: state.runs.descents, put),
+        ]
+
+    def _draw(self, task: Task, state: _State) -> Request:
+        sequence, survey = state.sequence, state.survey
         if self.sampling == "paper":
             unit = sequence.words(survey.drawn, _BLOCK).astype(task.dtype) * 2.0**-32
         else:
             unit = sequence.block(survey.drawn // _BLOCK, _BLOCK, task.dtype)
-        given = task.has_x0 & (survey.drawn + place == 0)
+        given = task.has_x0 & (survey.drawn + jnp.arange(_BLOCK) == 0)
         points = jnp.where(given[:, None], task.x0, task.from_unit(unit))
         wanted = jnp.minimum(self.samples - survey.drawn, _BLOCK)
-        found, progress = progress.evaluate_many(task, points, wanted)
+        return Request(points, count=wanted, notes=(unit, given, wanted))
 
+    def _keep(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        """Append the points of a block that are worth ranking."""
+        survey, place = state.survey, jnp.arange(_BLOCK)
+        unit, given, wanted = found.notes
         merit = found.fun + _PENALTY * jnp.sum(jnp.abs(found.eq), axis=1)
         excess = jnp.max(found.ineq, axis=1, initial=0)
         keep = (place < wanted) & (merit + excess < jnp.inf)
@@ -175,33 +159,47 @@ class Topographical(Solver):
         keep |= given
         before = jnp.sum(keep & (place <= place[:, None]), axis=1)
         order = jnp.argmax(before == place[:, None] + 1, axis=1)
-        block = jax.tree.map(lambda a: a[order], Sample(points, excess, merit))
+        block = jax.tree.map(lambda a: a[order], Sample(found.x, excess, merit))
         samples = survey.samples.write(survey.kept, block, progress.live)
         kept = survey.kept + jnp.sum(keep, dtype=jnp.int32)
-        return _Survey(samples, kept, survey.drawn + _BLOCK), progress
+        return state.replace(survey=_Survey(samples, kept, survey.drawn + _BLOCK))
 
-    def _choose(self, task: Task, survey: _Survey, where: Array) -> Array:
-        """Return the prominence of each start, and -1 for the other samples."""
+    def _choose(self, task: Task, state: _State, _: None, progress: Progress) -> _State:
+        """Find the starts, and the prominence of each."""
+        survey = state.survey
         scaled = (task.width > 0) & (self.sampling != "paper")
         # In a box that is one point, all samples are the same start.
         count = jnp.where(jnp.any(task.width > 0), survey.kept, jnp.minimum(survey.kept, 1))
-        count = jnp.where(where, count, 0)
-        counts = prominence(survey.samples, count, jnp.where(scaled, task.width, 1), task.serial)
+        count = jnp.where(progress.live, count, 0)  # Other lanes must not prolong the loops.
+        counts = prominence(survey.samples, count, jnp.where(scaled, task.width, 1))
         k = neighbours_by_formula(counts) if self.k is None else self.k
         waiting = jnp.where((counts >= k) | (counts == len(counts)), counts, -1)
-        given = task.has_x0 & where & (jnp.arange(len(counts)) == 0)
-        return jnp.where(given, len(counts) + 1, waiting)
+        given = task.has_x0 & (jnp.arange(len(counts)) == 0)
+        runs = state.runs.replace(waiting=jnp.where(given, len(counts) + 1, waiting))
+        return state.replace(runs=runs, chosen=jnp.array(True))
 
-    def _descend(
-        self, task: Task, survey: _Survey, seed: Array, runs: _Runs, progress: Progress
-    ) -> tuple[_Runs, Progress]:
-        """Make one local run, from the most prominent start that is left."""
-        best, begin = jnp.argmax(runs.waiting), ~runs.descents.active
-        x, reach = row_at(survey.samples.rows.x, best), 0.25 * self.samples ** (-1 / task.n)
-        descents = runs.descents.begin(task, self.local, x, reach, random.fold(seed, best), begin)
-        descents, _, progress = descents.finish(task, self.local, progress)
+    def _next_run(self, task: Task, state: _State, _: None, progress: Progress) -> _State:
+        """Begin a run from the most prominent start that is left, or else stop."""
+        runs = state.runs
+        descents, _outcome = runs.descents.close(task, self.local, progress)
+        best = jnp.argmax(runs.waiting)
+        left = row_at(runs.waiting, best) >= 0
+        begin = left & (runs.begun < self.capacity)
+        x, reach = state.survey.samples.get(best).x, 0.25 * self.samples ** (-1 / task.n)
+        descents = descents.begin(task, self.local, x, reach, random.fold(state.seed, best), begin)
         taken = begin & (jnp.arange(len(runs.waiting)) == best)
-        return _Runs(jnp.where(taken, -1, runs.waiting), descents, runs.begun + begin), progress
+        runs = _Runs(jnp.where(taken, -1, runs.waiting), descents, runs.begun + begin)
+        # Where no run converged, the best point is a mere sample or the end of a failed run.
+        found = jnp.min(descents.archive.fun) < jnp.inf
+        status = first_that_holds(
+            [
+                (begin, RUNNING),
+                (left, Status.CAPACITY),
+                (found, Status.CONVERGED),
+                (True, Status.STALLED),
+            ]
+        )
+        return state.replace(runs=runs, status=status, nit=runs.begun)
 
     def report(self, task: Task, state: _State, progress: Progress) -> Report:
         return state.runs.descents.report(task, progress)

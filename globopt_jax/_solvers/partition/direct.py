@@ -1,20 +1,22 @@
 """DIRECT: dividing rectangles."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..._backend import random
-from ..._backend.pool import Pool, row_at, select
+from ..._backend.pool import Pool, Rows, row_at, select
 from ..._backend.record import Record, static
-from ..._engine.loop import repeat
 from ..._engine.progress import Progress
-from ..._engine.solver import Report, Solver, pool_size
+from ..._engine.request import Request
+from ..._engine.solver import Phase, Report, Solver, pool_size
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Task
-from ..local.descents import Descents, LastGain, choose_local
+from ..local.descents import Descents, LastGain, choose_local, descent_phase
 from . import boxes, selection
 from .boxes import Box
 from .selection import Partition
@@ -22,6 +24,8 @@ from .selection import Partition
 _MAX_MINIMA = 16
 # How many of an iteration's boxes are considered as starts for polishing.
 _SHORTLIST = 16
+# A `Search` asks for the samples of further boxes until it has this many.
+_LOOKAHEAD = 64
 
 
 class _Division(Record):
@@ -62,8 +66,12 @@ class _State(Record):
     status: Array
     nit: Array
 
+    @property
+    def polishing(self) -> Array:
+        return jnp.array(False) if self.polish is None else self.polish.descents.active
 
-class Direct(Solver):
+
+class Direct(Solver[_State]):
     """DIRECT, a deterministic search that samples the centres of ever smaller boxes.
 
     Each iteration trisects the boxes that are best for their size. The samples become dense, so the
@@ -140,18 +148,52 @@ class Direct(Solver):
             polish = _Polish(descents, Pool.like(jnp.array(False), rows), LastGain.none(task), seed)
         return _State(division, polish, jnp.int32(RUNNING), zero)
 
-    def ask(self, task: Task, division: _Division) -> tuple[Array, Array]:
-        """Return the next points, in the unit cube, and how many of them are wanted."""
-        return division.centres, division.wanted
+    def for_search(self) -> "Direct":
+        return _WideDirect(**vars(self.replace(polish=False)))
 
-    def tell(self, task: Task, division: _Division, found: Evaluation, live: Array) -> _Division:
-        """Divide the next box, given what was found at the points asked for."""
+    def phases(self, task: Task) -> Sequence[Phase[_State]]:
+        def divides(task: Task, state: _State) -> Array:
+            return ~state.polishing & state.division.pending
+
+        def selects(task: Task, state: _State) -> Array:
+            return ~state.polishing & ~state.division.pending
+
+        phases = [Phase(divides, self.ask, self.tell), Phase(selects, None, self._select)]
+        if not self.polish:
+            return phases
+
+        def put(state: Any, descents: Descents) -> Any:
+            return state.replace(polish=state.polish.replace(descents=descents))
+
+        def closes(task: Task, state: Any) -> Array:
+            return state.polishing & ~state.polish.descents.is_running(task, self.local)
+
+        def close(task: Task, state: Any, _: None, progress: Progress) -> Any:
+            return put(state, state.polish.descents.close(task, self.local, progress)[0])
+
+        descend = descent_phase(self.local, lambda state: state.polish.descents, put)
+        return [descend, Phase(closes, None, close), *phases]
+
+    def heeds_target(self, task: Task, state: _State) -> Array:
+        return state.division.done == 0
+
+    def ask(self, task: Task, state: _State) -> Request:
+        return Request(task.from_unit(state.division.centres), count=state.division.wanted)
+
+    def tell(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        scores = found.rank, found.violation
+        return state.replace(division=self._divide(task, state.division, *scores, progress.live))
+
+    def _divide(
+        self, task: Task, division: _Division, fun: Array, violation: Array, live: Array
+    ) -> _Division:
+        """Divide the next box, given what was found at its samples."""
         partition, index = division.partition, division.queue.get(division.done)
-        centres, count = self.ask(task, division)
+        centres, count = division.centres, division.wanted
         sampled = division.box.replace(
             centre=centres,
-            value=jnp.where(jnp.arange(len(centres)) < count, found.rank, jnp.inf),
-            excess=task.excess(found.violation) if task.constrained else None,
+            value=jnp.where(jnp.arange(len(centres)) < count, fun, jnp.inf),
+            excess=task.excess(violation) if task.constrained else None,
         )
         values = partition.merit(sampled)
         parent, children = boxes.divide(task, division.box, sampled, values)
@@ -171,53 +213,30 @@ class Direct(Solver):
         finest = jnp.maximum(division.finest, parent.cuts)
         return division.replace(partition=partition, finest=finest).at(task, division.done + 1)
 
-    def plan(self, task: Task, division: _Division, where: Array, progress: Progress) -> _Division:
-        """Select the boxes of the next iteration, if `where` holds."""
+    def _select(self, task: Task, state: _State, found: None, progress: Progress) -> _State:
+        """Select the boxes of the next iteration, and decide whether to polish or to stop."""
+        division, polish = state.division, state.polish
         partition = division.partition
         if task.constrained:
             known = progress.feasible(task) & (progress.fun < jnp.inf)
             partition = partition.repriced(task, jnp.where(known, progress.fun, jnp.inf))
         rule = selection.RULES[self.variant]
-        queue, length = rule(task, partition, self.eps, division.queue, where)
+        queue, length = rule(task, partition, self.eps, division.queue, progress.live)
         length = jnp.where(jnp.any(task.width > 0), length, 0)
-        planned = division.replace(partition=partition, queue=queue, length=length)
-        return select(where, planned.at(task, jnp.int32(0)), division)
-
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        def divide(division: _Division, progress: Progress) -> tuple[_Division, Progress]:
-            centres, count = self.ask(task, division)
-            found, progress = progress.evaluate_many(task, task.from_unit(centres), count)
-            return self.tell(task, division, found, progress.live), progress
-
-        polish, ready = state.polish, progress.live
-        if polish is not None:
-            descents, _, progress = polish.descents.finish(task, self.local, progress)
-            polish = polish.replace(descents=descents)
-            ready &= ~descents.active & ~progress.on_target(task)
-
-        division, progress = repeat(
-            task,
-            divide,
-            lambda division: ready & division.pending & _has_room(task, division),
-            state.division,
-            progress,
-            past_target=True,
-        )
-        divided = ready & ~division.pending
-        division = self.plan(task, division, divided, progress)
+        division = division.replace(partition=partition, queue=queue, length=length)
+        division = division.at(task, jnp.int32(0))
         converged = ~division.pending | (boxes.radius(task, division.finest) < self.xtol)
         if polish is not None:
             last_gain, _ = polish.last_gain.after(task, progress)
-            polish = select(divided, polish.replace(last_gain=last_gain), polish)
             converged |= progress.nfev - last_gain.nfev > self.patience * task.n
-            polish = self._begin_polish(task, division, polish, divided, progress)
-        status = jnp.where(divided & converged, Status.CONVERGED, RUNNING).astype(jnp.int32)
-        return _State(
-            division, polish, status, state.nit + (divided & (division.finest > 0))
-        ), progress
+            polish = self._begin_polish(
+                task, division, polish.replace(last_gain=last_gain), progress
+            )
+        status = jnp.where(converged, Status.CONVERGED, RUNNING).astype(jnp.int32)
+        return _State(division, polish, status, state.nit + (division.finest > 0))
 
     def _begin_polish(
-        self, task: Task, division: _Division, polish: _Polish, where: Array, progress: Progress
+        self, task: Task, division: _Division, polish: _Polish, progress: Progress
     ) -> _Polish:
         """Start a local run in the best selected box that no known minimum explains."""
         partition, archive = division.partition, polish.descents.archive
@@ -238,7 +257,7 @@ class Direct(Solver):
         # Polishing gets about a third of the evaluations, and any box that beats every minimum.
         affordable = 2 * (progress.nfev - partition.count) < partition.count
         leads = (value < lowest) & (value <= progress.fun) & progress.feasible(task)
-        begin = where & (value < jnp.inf) & (affordable | leads) & (division.finest > 0)
+        begin = progress.live & (value < jnp.inf) & (affordable | leads) & (division.finest > 0)
         box = partition.boxes.get(index)
         descents = polish.descents.begin(
             task,
@@ -260,5 +279,38 @@ class Direct(Solver):
         return state.polish.descents.report(task, progress) if state.polish else Report()
 
 
-def _has_room(task: Task, division: _Division) -> Array:
-    return division.partition.count + 2 * task.n <= division.partition.boxes.capacity
+class _WideDirect(Direct):
+    """DIRECT for `Search`. The boxes of an iteration do not wait on each other, so it asks for the
+    samples of several at once."""
+
+    def _plan(self, task: Task, division: _Division) -> tuple[Array, Array, Array]:
+        """Return the samples of the next boxes, how many each wants, and where they start."""
+        turns = division.done + jnp.arange(_LOOKAHEAD // 2, dtype=jnp.int32)
+        ahead = jax.vmap(lambda turn: division.partition.boxes.get(division.queue.get(turn)))(turns)
+        centres, wanted = jax.vmap(lambda box: boxes.samples(task, box))(ahead)
+        # The first division of all only evaluates the centre.
+        centres, wanted = centres.at[0].set(division.centres), wanted.at[0].set(division.wanted)
+        starts = jnp.cumsum(wanted, dtype=jnp.int32) - wanted
+        taken = (turns < division.length) & (starts < _LOOKAHEAD)
+        return centres, jnp.where(taken & _has_room(task, division, starts), wanted, 0), starts
+
+    def ask(self, task: Task, state: _State) -> Request:
+        centres, wanted, starts = self._plan(task, state.division)
+        rows, within = _LOOKAHEAD - 1 + 2 * task.n, jnp.arange(2 * task.n)
+        places = jnp.where(within < wanted[:, None], starts[:, None] + within, rows)
+        points = jnp.zeros((rows, task.n), task.dtype).at[places].set(centres, mode="drop")
+        return Request(task.from_unit(points), count=jnp.sum(wanted))
+
+    def tell(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        _, wanted, starts = self._plan(task, state.division)
+
+        def divide(division: _Division, turn: tuple[Array, Array]) -> tuple[_Division, None]:
+            live, start = progress.live & (turn[0] > 0), turn[1]
+            fun, violation = Rows((found.rank, found.violation)).read(start, 2 * task.n)
+            return select(live, self._divide(task, division, fun, violation, live), division), None
+
+        return state.replace(division=lax.scan(divide, state.division, (wanted, starts))[0])
+
+
+def _has_room(task: Task, division: _Division, added: ArrayLike = 0) -> Array:
+    return division.partition.count + added + 2 * task.n <= division.partition.boxes.capacity

@@ -10,14 +10,15 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._backend.pool import Pool, put, row_at, select
+from ..._backend.control import repeat_while
+from ..._backend.pool import Pool, put, row_at
 from ..._backend.record import Record
 from ..._backend.scans import append_matches, segment_argmin
-from ..._engine.loop import any_lane
 from ..._model.task import Task
 from ..local.descents import free_count
 from .boxes import Box, longest_side, max_level, radius
 
+_Walk = tuple[Array, Array, Array]
 Queue = tuple[Pool[Array], Array]
 
 
@@ -50,7 +51,7 @@ class Partition(Record):
 
         def least(keys: Callable[[Box], Array]) -> tuple[Array, Array]:
             row = lambda i: (jnp.int32(0), keys(self.boxes.get(i)))
-            found, holders = segment_argmin(row, self.count, self.boxes.capacity, 1, task.serial)
+            found, holders = segment_argmin(row, self.count, self.boxes.capacity, 1)
             return found[0], holders[0]
 
         def saving(box: Box) -> Array:
@@ -92,17 +93,15 @@ def _leaders(
         partition.count,
         partition.boxes.capacity,
         classes + 1,
-        task.serial,
     )
     divisible = jnp.arange(classes) < free_count(task) * max_level(task)
     return jnp.where(divisible, keys[:-1].T, jnp.inf), jnp.where(divisible, holders[:-1].T, -1)
 
 
-def _walk(task: Task, step: Callable[[Any], Any], carry: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Repeat `step` while the first item of the carry holds."""
-    if task.serial:
-        return lax.while_loop(lambda c: c[0], step, carry)
-    return lax.while_loop(lambda c: any_lane(c[0]), lambda c: select(c[0], step(c), c), carry)
+def _walk(step: Callable[[_Walk], _Walk], held: Array) -> Array:
+    """Mark classes from the largest on. A step says whether there is another, and which it is."""
+    start = jnp.any(held), jnp.argmax(held).astype(jnp.int32), jnp.zeros_like(held)
+    return repeat_while(lambda walk: walk[0], step, start)[2]
 
 
 def _hull(
@@ -119,7 +118,7 @@ def _hull(
     goal = least - eps * jnp.minimum(jnp.abs(least), 2 * spread)
     index = jnp.arange(len(sizes), dtype=jnp.int32)
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(carry: _Walk) -> _Walk:
         _, vertex, chosen = carry
         slopes = (row_at(values, vertex) - values) / (row_at(sizes, vertex) - sizes)
         slopes = jnp.where(held & (index > vertex), slopes, -1)
@@ -128,23 +127,21 @@ def _hull(
         promise = row_at(values, following) - slope * row_at(sizes, following)
         return (slope > 0) & (promise <= goal), following, put(chosen, vertex, jnp.ones(1, bool))
 
-    largest = jnp.argmax(held).astype(jnp.int32)
-    return _walk(task, step, (jnp.any(held), largest, jnp.zeros_like(held)))[2]  # type: ignore[no-any-return]
+    return _walk(step, held)
 
 
-def _front(task: Task, keys: Array, held: Array) -> Array:
+def _front(keys: Array, held: Array) -> Array:
     """Mark the classes whose key is below that of every larger class."""
     index = jnp.arange(len(keys), dtype=jnp.int32)
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(carry: _Walk) -> _Walk:
         _, vertex, chosen = carry
         following = jnp.min(
             jnp.where((keys < row_at(keys, vertex)) & (index > vertex), index, len(keys))
         )
         return following < len(keys), following, put(chosen, vertex, jnp.ones(1, bool))
 
-    largest = jnp.argmax(held).astype(jnp.int32)
-    return _walk(task, step, (jnp.any(held), largest, jnp.zeros_like(held)))[2]  # type: ignore[no-any-return]
+    return _walk(step, held)
 
 
 def _enqueue(task: Task, holders: Array, chosen: Array, queue: Pool[Array], where: Array) -> Queue:
@@ -152,7 +149,7 @@ def _enqueue(task: Task, holders: Array, chosen: Array, queue: Pool[Array], wher
     holders, chosen = holders[::-1], chosen[::-1]
     size = jnp.int32(len(chosen))
     places, length = append_matches(
-        lambda i: row_at(chosen, i), size, Pool.like(size, len(chosen) + 1), task.serial
+        lambda i: row_at(chosen, i), size, Pool.like(size, len(chosen) + 1)
     )
     return queue.write(0, holders.at[places.rows].get(mode="clip"), where), length
 
@@ -173,7 +170,7 @@ def original(
         box = partition.get(i)
         return box.value <= row_at(limits, box.cuts)
 
-    return append_matches(matches, jnp.where(where, partition.count, 0), queue, task.serial)
+    return append_matches(matches, jnp.where(where, partition.count, 0), queue)
 
 
 def locally_biased(
@@ -198,7 +195,7 @@ def gl(task: Task, partition: Partition, eps: Array, queue: Pool[Array], where: 
         return box.cuts, jnp.stack([box.value, jnp.sum((box.centre - partition.best) ** 2)])
 
     keys, holders = _leaders(task, partition, _classes(task), describe)
-    by_value, by_distance = lax.map(lambda k: _front(task, k, holders[0] >= 0), keys)
+    by_value, by_distance = lax.map(lambda k: _front(k, holders[0] >= 0), keys)
     by_distance &= ~(by_value & (holders[0] == holders[1]))
     chosen = jnp.stack([by_distance, by_value], axis=1)
     return _enqueue(task, holders[::-1].T.ravel(), chosen.ravel(), queue, where)

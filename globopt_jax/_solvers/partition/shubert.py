@@ -8,9 +8,10 @@ from jax import Array
 from ..._backend.pool import Pool, select
 from ..._backend.record import Record, static
 from ..._engine.progress import Progress
+from ..._engine.request import Request
 from ..._engine.solver import Report, Solver, pool_size
 from ..._model.status import RUNNING, Status
-from ..._model.task import Need, Task
+from ..._model.task import Evaluation, Task
 
 # The least bound is kept for each block of pieces, so that finding it does not scan them all.
 _BLOCK = 64
@@ -39,7 +40,7 @@ class _State(Record):
     nit: Array
 
 
-class Shubert(Solver):
+class Shubert(Solver[_State]):
     """Minimize a function of one variable whose slope is known to be at most `lipschitz`.
 
     Cones drawn from the points evaluated bound the function from below, and the next point is where
@@ -91,12 +92,13 @@ class Shubert(Solver):
         floors = Pool.like(low, blocks)
         return _State(pieces, floors, zero, whole, low, jnp.array(True), jnp.int32(RUNNING), zero)
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        piece = state.piece
+    def ask(self, task: Task, state: _State) -> Request:
         # The first two steps evaluate the ends of the interval.
-        opening = state.nit < 2
-        x = jnp.where(opening, piece.ends[jnp.minimum(state.nit, 1)], self._apex(piece))
-        found, progress = progress.evaluate(task, x[None], Need.VALUE)
+        end = state.piece.ends[jnp.minimum(state.nit, 1)]
+        return Request(jnp.where(state.nit < 2, end, self._apex(state.piece))[None])
+
+    def tell(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        piece, opening, x = state.piece, state.nit < 2, found.x[0]
         defined = jnp.isfinite(found.fun)
         worst = jnp.where(defined, jnp.maximum(state.worst, found.fun), state.worst)
         value = jnp.where(defined, found.fun, jnp.where(worst > -jnp.inf, worst, 0))
@@ -122,7 +124,7 @@ class Shubert(Solver):
             RUNNING,
         ).astype(jnp.int32)
         sound &= ~contradicted
-        return _State(pieces, floors, lowest, least, worst, sound, status, state.nit + 1), progress
+        return _State(pieces, floors, lowest, least, worst, sound, status, state.nit + 1)
 
     def _apex(self, piece: _Piece) -> Array:
         """Return where the two cones meet, kept off the ends so that every piece shrinks."""

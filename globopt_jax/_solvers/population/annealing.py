@@ -8,14 +8,15 @@ from jax import Array
 from ..._backend import random
 from ..._backend.pool import select
 from ..._backend.record import Record, static
+from ..._model.point import Point
 from ..._model.task import Task
 from . import cube
 from .base import MAX_SIZE, Epoch, PopulationSolver, scatter
-from .scores import Scored
+from .scores import unranked
 
 
 class _Chains(Record):
-    walkers: Scored
+    walkers: Point
     previous: Array
     """The values of the latest opening samples."""
     jump: Array
@@ -77,7 +78,7 @@ class SimulatedAnnealing(PopulationSolver):
         return cls(**{**published, **options})
 
     def populate(self, task: Task, centre: Array, seed: Array, restarts: Array) -> _Chains:
-        walkers = Scored.unknown(task, scatter(task, centre, seed, self.chains))
+        walkers = unranked(task, scatter(task, centre, seed, self.chains))
         return _Chains(walkers, walkers.fun, jnp.zeros((), task.dtype), jnp.int32(0))
 
     def _warmth(self, task: Task, run: Epoch) -> Array:
@@ -90,13 +91,13 @@ class SimulatedAnnealing(PopulationSolver):
             size = self._warmth(task, run)
         else:
             size = random.log_uniform(random.fold(seed, 0), (self.chains, 1), 1e-4, 1, task.dtype)
-        stepped = walkers.genes + self.radius * size * random.normal(seed, shape, task.dtype)
+        stepped = walkers.x + self.radius * size * random.normal(seed, shape, task.dtype)
         anywhere = random.uniform(random.fold(seed, 1), shape, task.dtype)
         lost = (run.age < self.samples) | (walkers.fun == jnp.inf)
         genes = jnp.where(lost[:, None], anywhere, cube.reflect(stepped))
-        return jnp.where(run.age == 0, walkers.genes, genes)
+        return jnp.where(run.age == 0, walkers.x, genes)
 
-    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Chains:
+    def absorb(self, task: Task, run: Epoch, batch: Point, seed: Array) -> _Chains:
         chains, opening = run.population, run.age < self.samples
         jumps = jnp.abs(batch.fun - chains.previous)
         jump = jnp.max(jumps, where=opening & (jumps < jnp.inf), initial=chains.jump)

@@ -2,23 +2,26 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..._backend import random
 from ..._backend.pool import select
 from ..._backend.record import Record, static
-from ..._engine.loop import repeat
 from ..._engine.progress import Progress
-from ..._engine.solver import Report, Solver
+from ..._engine.request import Request
+from ..._engine.solver import Phase, Report, Solver
+from ..._model.point import Point
 from ..._model.status import RUNNING, Status
-from ..._model.task import Task
-from ..local.descents import Descents, choose_local
+from ..._model.task import Evaluation, Task
+from ..local.descents import Descents, choose_local, descent_phase
 from . import cube
-from .scores import Scored
+from .scores import unranked
 
 MAX_SIZE = 2**16
 _MAX_MINIMA = 16
@@ -35,7 +38,7 @@ class Epoch(Record):
     seed: Array
     age: Array
     """The number of batches evaluated."""
-    best: Scored
+    best: Point
     anchor: Array
     """Where `best` was when it last moved by more than the tolerance."""
     idle: Array
@@ -48,15 +51,35 @@ class Epoch(Record):
     """The value of `spent` at which to polish next."""
     collapsed: Array
 
+    @classmethod
+    def of(cls, task: Task, population: Any, seed: Array) -> Self:
+        zero = jnp.int32(0)
+        return cls(
+            population=population,
+            seed=seed,
+            age=zero,
+            best=unranked(task, task.x0),
+            anchor=task.x0,
+            idle=zero,
+            slack=jnp.asarray(task.constraint_tol, task.dtype),
+            spent=zero,
+            pause=jnp.int32(100 * task.n),
+            collapsed=jnp.array(False),
+        )
+
+    @property
+    def breeding(self) -> Array:
+        return ~self.collapsed & (self.spent < self.pause)
+
 
 class _State(Record):
     run: Epoch
     descents: Descents | None
     origin: Array
     """The point that was polished last."""
-    champion: Scored
+    champion: Point
     """The best point of this run, polishing included."""
-    record: Scored
+    record: Point
     """The best point of all earlier runs."""
     agreed: Array
     """How many runs have ended at the record since it was set."""
@@ -66,7 +89,7 @@ class _State(Record):
     nit: Array
 
 
-class PopulationSolver(Solver):
+class PopulationSolver(Solver[_State]):
     """A method that proposes a batch of points in the unit cube, and is told their scores.
 
     Every such method keeps to the box, takes constraints and integers, and ranks NaN last. When its
@@ -99,7 +122,7 @@ class PopulationSolver(Solver):
         """Return the genes of the next batch, one individual to a row."""
 
     @abc.abstractmethod
-    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> Any:
+    def absorb(self, task: Task, run: Epoch, batch: Point, seed: Array) -> Any:
         """Return the population that follows from the scores of a batch."""
 
     def express(self, task: Task, genes: Array) -> Array:
@@ -109,6 +132,13 @@ class PopulationSolver(Solver):
     def stalled(self, task: Task, run: Epoch) -> Array:
         """Whether a run should end though its points are still spread out."""
         return run.idle > 100 + 20 * task.n
+
+    def is_ready(self, run: Epoch) -> ArrayLike:
+        """Whether the next step evaluates a batch. If not, `absorb` goes on with its update."""
+        return True
+
+    def for_search(self) -> Self:
+        return self.replace(polish=False)
 
     def default_max_evals(self, n: int) -> int:
         return 50_000 + 10_000 * n
@@ -120,10 +150,10 @@ class PopulationSolver(Solver):
         return self.replace(local=local)
 
     def init(self, task: Task, seed: Array) -> _State:
-        zero, nobody = jnp.int32(0), Scored.unknown(task, task.x0)
+        zero, nobody = jnp.int32(0), unranked(task, task.x0)
         descents = None
         if self.local is not None:
-            fixed = cube.with_integers_fixed(task, task.x0)
+            fixed = task.with_integers_fixed(task.x0)
             descents = Descents.idle(fixed, self.local, _MAX_MINIMA, seed)
         return _State(
             run=self._new_run(task, seed, zero),
@@ -139,104 +169,99 @@ class PopulationSolver(Solver):
         )
 
     def _new_run(self, task: Task, seed: Array, restarts: Array) -> Epoch:
-        zero, seed = jnp.int32(0), random.fold(seed, restarts)
+        seed = random.fold(seed, restarts)
         centre = random.uniform(random.fold(seed, 0), (task.n,), task.dtype)
         if task.has_x0:
             centre = jnp.where(restarts == 0, cube.to_cube(task, task.x0), centre)
-        return Epoch(
-            population=self.populate(task, centre, random.fold(seed, 1), restarts),
-            seed=random.fold(seed, 2),
-            age=zero,
-            best=Scored.unknown(task, task.x0),
-            anchor=task.x0,
-            idle=zero,
-            slack=jnp.asarray(task.constraint_tol, task.dtype),
-            spent=zero,
-            pause=jnp.int32(100 * task.n),
-            collapsed=jnp.array(False),
-        )
+        population = self.populate(task, centre, random.fold(seed, 1), restarts)
+        return Epoch.of(task, population, random.fold(seed, 2))
 
-    def step(self, task: Task, state: _State, progress: Progress) -> tuple[_State, Progress]:
-        def going(run: Epoch) -> Array:
-            return ~run.collapsed & (run.spent < run.pause)
+    def phases(self, task: Task) -> Sequence[Phase[_State]]:
+        def fixed(task: Task, state: _State) -> Task:
+            return task.with_integers_fixed(state.run.best.x)
 
-        run, progress = repeat(
-            task,
-            lambda run, progress: self._breed(task, state, run, progress),
-            going,
-            state.run,
-            progress,
-        )
-        paused = ~going(run)
-        state = state.replace(run=run, nit=state.nit + run.age - state.run.age)
-        if state.descents is not None:
-            state, active, progress = self._polish(task, state, state.descents, paused, progress)
-            paused &= ~active
-        return select(paused, self._review(task, state), state), progress
+        def pauses(task: Task, state: _State) -> Array:
+            if state.descents is None:
+                return ~state.run.breeding
+            return ~state.run.breeding & ~state.descents.is_running(fixed(task, state), self.local)
 
-    def _breed(
-        self, task: Task, state: _State, run: Epoch, progress: Progress
-    ) -> tuple[Epoch, Progress]:
-        """Evaluate one batch, and judge whether the run has collapsed."""
-        seed = random.fold(run.seed, run.age)
-        genes = self.propose(task, run, seed)
-        points, size = cube.to_point(task, self.express(task, genes)), len(genes)
-        if task.has_x0:
-            opening = (state.restarts == 0) & (run.age == 0) & (jnp.arange(size) == 0)
-            points = jnp.where(opening[:, None], task.x0, points)
+        breed = Phase(lambda task, state: state.run.breeding, self.ask, self.tell)
+        phases: list[Phase[Any]] = [breed, Phase(pauses, None, self._pause)]
+        if self.local is not None:
+            put = lambda state, descents: state.replace(descents=descents)
+            phases.append(descent_phase(self.local, lambda state: state.descents, put, fixed))
+        return phases
+
+    def ask_batch(self, task: Task, run: Epoch, opening: ArrayLike = False) -> Request:
+        """Ask for the next batch. The first point of an `opening` batch is `x0`."""
+        genes = self.propose(task, run, random.fold(run.seed, run.age))
+        points = cube.to_point(task, self.express(task, genes))
+        if opening is not False:
+            points = jnp.where((opening & (jnp.arange(len(genes)) == 0))[:, None], task.x0, points)
         # Without the barrier XLA computes a point anew for each use, and may round it differently.
         points = lax.optimization_barrier(points)
-        found, progress = progress.evaluate_many(task, points, size)
-        batch = Scored(genes, found.rank, found.violation)
+        return Request(points, count=len(genes) * self.is_ready(run), notes=genes)
 
-        lenient = task
+    def tell_batch(self, task: Task, run: Epoch, found: Evaluation) -> Epoch:
+        """Take in the batch that `ask_batch` asked for."""
+        seed, ready = random.fold(run.seed, run.age), self.is_ready(run)
+        batch = Point(found.notes, found.rank, found.violation)
         if task.eq is not None:
-            run = run.replace(slack=_next_slack(task, run, batch))
-            lenient = task.replace(constraint_tol=run.slack)
-        best = run.best.or_better(lenient, batch.replace(genes=points).best(lenient))
-        tolerance = self._tolerance(task, state, best)
-        moved = jnp.any(jnp.abs(best.genes - run.anchor) > tolerance)
+            run = run.replace(slack=select(ready, _next_slack(task, run, batch), run.slack))
+            task = task.replace(constraint_tol=run.slack)
+        best = run.best.or_better(task, batch.replace(x=found.x).best_row(task))
+        counted = run.replace(age=run.age + 1, best=best, spent=run.spent + len(found.x))
+        population = self.absorb(task, run, batch, random.fold(seed, -1))
+        return select(ready, counted, run).replace(population=population)
+
+    def ask(self, task: Task, state: _State) -> Request:
+        opening = task.has_x0 and (state.restarts == 0) & (state.run.age == 0)
+        return self.ask_batch(task, state.run, opening)
+
+    def tell(self, task: Task, state: _State, found: Evaluation, progress: Progress) -> _State:
+        """Take in one batch, and judge whether the run has collapsed."""
+        ready, run = self.is_ready(state.run), self.tell_batch(task, state.run, found)
+        tolerance = self._tolerance(task, state, run.best)
+        moved = ready & jnp.any(jnp.abs(run.best.x - run.anchor) > tolerance)
         run = run.replace(
-            population=self.absorb(lenient, run, batch, random.fold(seed, -1)),
-            age=run.age + 1,
-            best=best,
-            anchor=jnp.where(moved, best.genes, run.anchor),
-            idle=jnp.where(moved, 0, run.idle + 1),
-            spent=run.spent + size,
+            anchor=jnp.where(moved, run.best.x, run.anchor),
+            idle=jnp.where(moved, 0, run.idle + ready),
         )
         collapsed = jnp.all(task.width == 0)
         if self.restart:
-            collapsed |= self.stalled(task, run) | self.gathered(points, tolerance)
-        return run.replace(collapsed=collapsed), progress
+            collapsed |= self.stalled(task, run) | (ready & self.gathered(found.x, tolerance))
+        return state.replace(run=run.replace(collapsed=collapsed), nit=state.nit + ready)
 
     def gathered(self, points: Array, tolerance: Array) -> Array:
         """Whether a batch has shrunk to one point."""
         return jnp.all(jnp.abs(points - points[0]) <= tolerance)
 
-    def _tolerance(self, task: Task, state: _State, best: Scored) -> Array:
+    def _tolerance(self, task: Task, state: _State, best: Point) -> Array:
         """Return the distance that counts as none. Only a leading run gets full precision."""
         leads = best.beats(task, state.record)
         if state.descents is not None:
             leads &= best.fun < jnp.min(state.descents.archive.fun)
         fine = min(task.eps**0.6, _COARSE / 30)
-        return jnp.where(leads, fine, _COARSE) * task.width + task.eps * jnp.abs(best.genes)
+        return jnp.where(leads, fine, _COARSE) * task.width + task.eps * jnp.abs(best.x)
 
-    def _polish(
-        self, task: Task, state: _State, descents: Descents, paused: Array, progress: Progress
-    ) -> tuple[_State, Array, Progress]:
-        """Descend from the run's best point if that is news. Also say if the descent goes on."""
+    def _pause(self, task: Task, state: _State, _: None, progress: Progress) -> _State:
+        """Descend from the run's best point if that is news. Otherwise, or after that, review."""
+        if state.descents is None:
+            return self._review(task, state)
         best = state.run.best
-        news = (best.fun < jnp.inf) & jnp.any(best.genes != state.origin)
-        begin = paused & news & ~descents.active
-        origin = jnp.where(begin, best.genes, state.origin)
-        fixed = cube.with_integers_fixed(task, best.genes)
+        fixed = task.with_integers_fixed(best.x)
+        descents, outcome = state.descents.close(fixed, self.local, progress)
+        champion = select(
+            outcome.ended, state.champion.or_better(task, descents.run), state.champion
+        )
+        begin = (best.fun < jnp.inf) & jnp.any(best.x != state.origin)
         seed = random.fold(state.seed, -1 - state.nit)
-        descents = descents.begin(fixed, self.local, best.genes, 0.01, seed, begin)
-        descents, outcome, progress = descents.finish(fixed, self.local, progress)
-        end = Scored(descents.run.x, descents.run.fun, descents.run.violation)
-        champion = select(outcome.ended, state.champion.or_better(task, end), state.champion)
-        state = state.replace(descents=descents, origin=origin, champion=champion)
-        return state, descents.active, progress
+        state = state.replace(
+            descents=descents.begin(fixed, self.local, best.x, 0.01, seed, begin),
+            origin=jnp.where(begin, best.x, state.origin),
+            champion=champion,
+        )
+        return select(begin, state, self._review(task, state))
 
     def _review(self, task: Task, state: _State) -> _State:
         """Close a pause: let the run go on, or compare it with the record and start another."""
@@ -249,7 +274,7 @@ class PopulationSolver(Solver):
         restarted = state.replace(
             run=self._new_run(task, state.seed, state.restarts + 1),
             origin=jnp.full_like(state.origin, jnp.inf),
-            champion=Scored.unknown(task, task.x0),
+            champion=unranked(task, task.x0),
             record=state.record.or_better(task, champion),
             agreed=agreed,
             restarts=state.restarts + 1,
@@ -268,7 +293,7 @@ def scatter(task: Task, centre: Array, seed: Array, size: int) -> Array:
     return jnp.where(jnp.arange(size)[:, None] == 0, centre, points)
 
 
-def _next_slack(task: Task, run: Epoch, batch: Scored) -> Array:
+def _next_slack(task: Task, run: Epoch, batch: Point) -> Array:
     """Tighten the equalities as fast as the population meets them (Takahama and Sakai, 2006)."""
     finite = batch.violation < jnp.inf
     typical = jnp.nan_to_num(jnp.mean(batch.violation, where=finite))
@@ -277,9 +302,9 @@ def _next_slack(task: Task, run: Epoch, batch: Scored) -> Array:
     return jnp.maximum(slack, task.constraint_tol)
 
 
-def _agree(task: Task, a: Scored, b: Scored) -> Array:
+def _agree(task: Task, a: Point, b: Point) -> Array:
     """Whether two runs ended at one point, or at feasible points of one value."""
-    near = jnp.all(jnp.abs(a.genes - b.genes) <= _SAME * task.width)
+    near = jnp.all(jnp.abs(a.x - b.x) <= _SAME * task.width)
     level = jnp.abs(a.fun - b.fun) <= task.eps**0.75 * jnp.abs(a.fun)
     feasible = jnp.maximum(a.violation, b.violation) <= task.constraint_tol
     return (jnp.maximum(a.fun, b.fun) < jnp.inf) & (near | (level & feasible))

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..._backend import random
-from ..._backend.linalg import SMALL_ORDER, dot, outer, times_transpose
-from ..._backend.pool import put, row_at, select
+from ..._backend.control import count_in_blocks, when, work_ahead
+from ..._backend.elimination import cholesky
+from ..._backend.linalg import dot, outer, times_transpose
+from ..._backend.pool import Rows, row_at, select
 from ..._backend.record import Record, static
-from ..._engine.loop import when
+from ..._model.point import Point
 from ..._model.task import Task
 from . import cube
 from .base import Epoch, PopulationSolver
-from .scores import Scored
 
 # Within this distance of a face, the map into the cube is a parabola. A wider margin bends
 # the narrow valleys that pass through it, which the covariance must then learn again.
@@ -37,13 +39,27 @@ class _Gaussian(Record):
     broken: Array
 
 
+class _Sums(Record):
+    """Weighted sums over `count` batches: of the normal vectors, the steps and their products."""
+
+    white: Array
+    step: Array
+    moment: Array
+    count: Array
+
+
 class _Population(Record):
-    """A generation is `2 ** level` batches, so that a larger population needs no larger shapes."""
+    """A generation is `2 ** level` batches, so that a larger population needs no larger shapes.
+
+    Once all of them are scored, they are added to `sums` one by one. In lanes that takes a step
+    for each, of which only the first evaluates anything.
+    """
 
     gaussian: _Gaussian
-    scores: Scored
+    scores: Point
     """A row for each batch of this generation. The samples are drawn again from their seeds."""
     level: Array
+    sums: _Sums
 
 
 class _Rates(Record):
@@ -130,7 +146,11 @@ class CMAES(PopulationSolver):
         sigma = jnp.asarray(self.sigma, task.dtype)
         gaussian = _Gaussian(centre, sigma, identity, identity, zeros, zeros, jnp.array(False))
         blank = jnp.zeros((2**self.doublings, self.size), task.dtype)
-        return _Population(gaussian, Scored(None, blank, blank), restarts % (self.doublings + 1))
+        scores, sums = (
+            Point(blank[..., :0], blank, blank),
+            _Sums(zeros, zeros, 0 * identity, jnp.int32(0)),
+        )
+        return _Population(gaussian, scores, restarts % (self.doublings + 1), sums)
 
     def _draw(self, task: Task, run: Epoch, age: Array) -> tuple[Array, Array]:
         """Return a batch's standard normal vectors, and the same in the shape of the covariance."""
@@ -149,41 +169,57 @@ class CMAES(PopulationSolver):
         below, above = jnp.maximum(_MARGIN - u, 0), jnp.maximum(u - 1 + _MARGIN, 0)
         return jnp.clip(u + (below**2 - above**2) / (4 * _MARGIN), 0, 1)
 
-    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Population:
-        old = run.population
+    def is_ready(self, run: Epoch) -> ArrayLike:
+        return self.doublings == 0 or run.population.sums.count == 0  # type: ignore[no-any-return]
+
+    def absorb(self, task: Task, run: Epoch, batch: Point, seed: Array) -> _Population:
+        old, ready = run.population, self.is_ready(run)
         batches = 1 << old.level
-        place = run.age & (batches - 1)
-        scores = jax.tree.map(
-            lambda rows, row: put(rows, place, row[None]), old.scores, batch.replace(genes=None)
+        age = run.age + ready - 1  # That of the latest batch.
+        place = age & (batches - 1)
+        fun, violation = (
+            Rows(rows).set(place, row, ready).rows
+            for rows, row in [(old.scores.fun, batch.fun), (old.scores.violation, batch.violation)]
         )
-        complete = place == batches - 1
-        # A lane that is part way through a generation must not prolong the others' loops.
-        count = jnp.where(complete, batches, 0)
-        gaussian = when(
-            task, complete, lambda _: self._adapt(task, run, scores, count), old.gaussian
-        )
-        return _Population(gaussian, scores, old.level)
+        scored = old.replace(scores=old.scores.replace(fun=fun, violation=violation))
 
-    def _adapt(self, task: Task, run: Epoch, scores: Scored, batches: Array) -> _Gaussian:
-        """Update the distribution from a whole generation."""
+        def add(carry: tuple[_Gaussian, _Sums, Array]) -> tuple[_Gaussian, _Sums, Array]:
+            so_far = scored.replace(gaussian=carry[0], sums=carry[1])
+            gaussian, sums = self._sum_batch(task, run, so_far, age)
+            return gaussian, sums, sums.count > 0
+
+        start = old.gaussian, old.sums, place == batches - 1
+        gaussian, sums, _ = work_ahead(lambda carry: carry[2], add, start)
+        return scored.replace(gaussian=gaussian, sums=sums)
+
+    def _sum_batch(
+        self, task: Task, run: Epoch, old: _Population, age: Array
+    ) -> tuple[_Gaussian, _Sums]:
+        """Add one batch of a scored generation to its sums. After the last, adapt."""
         assert self.size is not None
-        n, size, old, level = task.n, self.size, run.population.gaussian, run.population.level
+        n, size, batches = task.n, self.size, 1 << old.level
         table = [_Rates.of(n, size << k) for k in range(self.doublings + 1)]
-        rates = jax.tree.map(lambda *row: row_at(jnp.array(row, task.dtype), level), *table)
+        rates = jax.tree.map(lambda *row: row_at(jnp.array(row, task.dtype), old.level), *table)
+        white, steps = self._draw(task, run, age + 1 - batches + old.sums.count)
+        rank = _ranks(task, old.scores, old.sums.count, batches).astype(task.dtype)
+        raw = jnp.log((size * batches + 1).astype(task.dtype) / (2 * rank + 2))
+        good = rates.positive * jnp.maximum(raw, 0)
+        weights = good + rates.negative * jnp.minimum(raw, 0) * n / dot(white, white)
+        moment = times_transpose(steps.T * weights, steps.T)
+        terms = _Sums(dot(white.T, good), dot(steps.T, good), moment, jnp.int32(1))
+        sums = jax.tree.map(jnp.add, old.sums, terms)
 
-        def add(index: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            white, steps = self._draw(task, run, run.age + 1 - batches + index)
-            rank = _ranks(task, scores, index, batches).astype(task.dtype)
-            raw = jnp.log((size * batches + 1).astype(task.dtype) / (2 * rank + 2))
-            good = rates.positive * jnp.maximum(raw, 0)
-            weights = good + rates.negative * jnp.minimum(raw, 0) * n / dot(white, white)
-            moment = times_transpose(steps.T * weights, steps.T)
-            return sums[0] + dot(white.T, good), sums[1] + dot(steps.T, good), sums[2] + moment
+        def adapt(_: object) -> tuple[_Gaussian, _Sums]:
+            gaussian = self._adapt(task, old.gaussian, sums, rates, (age >> old.level) + 1)
+            return gaussian, jax.tree.map(jnp.zeros_like, sums)
 
-        zeros = jnp.zeros_like(old.mean)
-        white, step, moment = lax.fori_loop(
-            jnp.int32(0), batches, add, (zeros, zeros, jnp.zeros_like(old.root))
-        )
+        return when(sums.count == batches, adapt, (old.gaussian, sums))
+
+    def _adapt(
+        self, task: Task, old: _Gaussian, sums: _Sums, rates: _Rates, generations: Array
+    ) -> _Gaussian:
+        """Update the distribution from a whole generation."""
+        n, white, step, moment = task.n, sums.white, sums.step, sums.moment
 
         def fade(path: Array, rate: Array, step: Array) -> Array:
             return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * rates.mass) * step
@@ -191,7 +227,7 @@ class CMAES(PopulationSolver):
         whitened_drift = fade(old.whitened_drift, rates.sigma, white)
         expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
         length = jnp.sqrt(dot(whitened_drift, whitened_drift)) / expected
-        generations = ((run.age >> level) + 1).astype(task.dtype)
+        generations = generations.astype(task.dtype)
         # While sigma is far too small, the drift would stretch the covariance in its place.
         steady = length < (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - rates.sigma) ** (2 * generations))
         drift = fade(old.drift, rates.drift, step * steady)
@@ -202,7 +238,7 @@ class CMAES(PopulationSolver):
         sigma = old.sigma * jnp.exp(jnp.minimum(rates.sigma / rates.damping * (length - 1), 1))
         sigma = jnp.minimum(sigma, _WIDEST * lax.rsqrt(jnp.max(covariance)))
         covariance = _keep_integers_moving(task, covariance, sigma)
-        root = _cholesky(covariance)
+        root = cholesky(covariance)
         mean = old.mean + old.sigma * step
         new = _Gaussian(mean, sigma, covariance, root, drift, whitened_drift, jnp.array(False))
         sound = jnp.isfinite(jnp.sum(root) + sigma)
@@ -214,40 +250,23 @@ class CMAES(PopulationSolver):
         return run.population.gaussian.broken | (run.idle > patience)  # type: ignore[no-any-return]
 
 
-def _ranks(task: Task, scores: Scored, index: Array, batches: Array) -> Array:
+def _ranks(task: Task, scores: Point, index: Array, batches: Array) -> Array:
     """Return how many of a generation rank before each member of one batch. Ties go by position."""
     own = jax.tree.map(lambda a: row_at(a, index)[:, None], scores)
     position = jnp.arange(scores.fun.shape[1])
 
-    def count(other: Array, ranks: Array) -> Array:
+    def ahead(other: Array) -> Array:
         rivals = jax.tree.map(lambda a: row_at(a, other), scores)
         earlier = (other < index) | ((other == index) & (position < position[:, None]))
-        ahead = jnp.where(earlier, ~own.beats(task, rivals), rivals.beats(task, own))
-        return ranks + jnp.sum(ahead, axis=1, dtype=jnp.int32)
+        return jnp.where(earlier, ~own.beats(task, rivals), rivals.beats(task, own))
 
-    return lax.fori_loop(jnp.int32(0), batches, count, jnp.zeros(len(position), jnp.int32))  # type: ignore[no-any-return]
+    return count_in_blocks(batches, len(scores.fun), ahead)
 
 
 def _keep_integers_moving(task: Task, covariance: Array, sigma: Array) -> Array:
     """Widen an integer's distribution if it would never leave its value."""
     if task.integer is None:
         return covariance
-    cell = np.array(task.integer) / cube.integer_values(task)
+    cell = task.integer_mask / cube.integer_values(task)
     least = (cell * min(0.2, 2 / task.n) / sigma) ** 2
     return jnp.where(np.eye(task.n, dtype=bool), jnp.maximum(covariance, least), covariance)
-
-
-def _cholesky(matrix: Array) -> Array:
-    """Return the lower factor, which holds NaN unless the matrix is positive definite."""
-    n = len(matrix)
-    if n > SMALL_ORDER:
-        return jnp.linalg.cholesky(matrix)  # type: ignore[no-any-return]
-
-    def add_row(k: Array, upper: Array) -> Array:
-        column = lax.dynamic_index_in_dim(upper, k, axis=1, allow_negative_indices=False)
-        row = row_at(matrix, k) - jnp.sum(column * upper, axis=0)
-        return put(
-            upper, k, jnp.where(jnp.arange(n) >= k, row * lax.rsqrt(row_at(row, k)), 0)[None]
-        )
-
-    return lax.fori_loop(0, n, add_row, jnp.zeros_like(matrix)).T  # type: ignore[no-any-return]

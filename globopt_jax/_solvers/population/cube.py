@@ -1,7 +1,6 @@
 """The unit cube in which populations live, and its map to the points of a problem."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._model.task import Task
@@ -22,19 +21,11 @@ def to_point(task: Task, u: Array) -> Array:
     if task.integer is None:
         return task.from_unit(u)
     whole = jnp.minimum(task.lower + jnp.floor(u * integer_values(task)), task.upper)
-    return jnp.where(np.array(task.integer), whole, task.from_unit(u))
+    return jnp.where(task.integer_mask, whole, task.from_unit(u))
 
 
 def to_cube(task: Task, x: Array) -> Array:
     u = (x - task.lower) / jnp.where(task.width > 0, task.width, 1)
     if task.integer is None:
         return u
-    return jnp.where(np.array(task.integer), (x - task.lower + 0.5) / integer_values(task), u)
-
-
-def with_integers_fixed(task: Task, x: Array) -> Task:
-    """Return the continuous problem that is left when the integers keep their values in `x`."""
-    if task.integer is None:
-        return task
-    lower, upper = (jnp.where(np.array(task.integer), x, b) for b in (task.lower, task.upper))
-    return task.replace(lower=lower, upper=upper, integer=None)
+    return jnp.where(task.integer_mask, (x - task.lower + 0.5) / integer_values(task), u)

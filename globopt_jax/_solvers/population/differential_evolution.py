@@ -6,18 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend import random
-from ..._backend.pool import select
+from ..._backend.pool import select, take
 from ..._backend.record import Record, static
+from ..._model.point import Point
 from ..._model.task import Task
 from .base import MAX_SIZE, Epoch, PopulationSolver, scatter
-from .scores import Scored, duel, take
+from .scores import duel, unranked
 
 # How fast the typical rates follow those that succeed.
 _LEARNING = 0.1
 
 
 class _Population(Record):
-    members: Scored
+    members: Point
     retired: Array
     """The last member that each slot replaced. Differences to these point the way of progress."""
     mutation: Array
@@ -71,7 +72,7 @@ class DifferentialEvolution(PopulationSolver):
         genes, half = scatter(task, centre, seed, self.size), jnp.array(0.5, task.dtype)
         # Runs take turns to expect variables that interact, and variables that do not.
         crossover = jnp.where(restarts % 2 == 0, 0.9, 0.3).astype(task.dtype)
-        return _Population(Scored.unknown(task, genes), genes, half, crossover)
+        return _Population(unranked(task, genes), genes, half, crossover)
 
     def _rates(self, task: Task, run: Epoch) -> tuple[Array, Array]:
         """Return each trial's mutation factor and crossover probability."""
@@ -87,7 +88,7 @@ class DifferentialEvolution(PopulationSolver):
         )
 
     def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
-        members, x = run.population.members, run.population.members.genes
+        members, x = run.population.members, run.population.members.x
         size = len(x)
 
         def draw(stream: int, count: int = size) -> Array:
@@ -101,7 +102,7 @@ class DifferentialEvolution(PopulationSolver):
         if self.strategy == "rand":
             base = take(x, draw(2))
         elif self.strategy == "best":
-            base = members.best(task).genes
+            base = members.best_row(task).x
         else:
             rivals = [draw(8 + i) for i in range(8)]
             while len(rivals) > 1:
@@ -114,7 +115,7 @@ class DifferentialEvolution(PopulationSolver):
         crossed |= draw(4, task.n)[:, None] == jnp.arange(task.n)
         return jnp.where(crossed & (run.age > 0), mutant, x)
 
-    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Population:
+    def absorb(self, task: Task, run: Epoch, batch: Point, seed: Array) -> _Population:
         old = run.population
         mutation, crossover = self._rates(task, run)
         won = batch.beats(task, old.members) & (run.age > 0)
@@ -126,7 +127,7 @@ class DifferentialEvolution(PopulationSolver):
 
         return _Population(
             members=select(~old.members.beats(task, batch), batch, old.members),
-            retired=select(won, old.members.genes, old.retired),
+            retired=select(won, old.members.x, old.retired),
             # Small factors succeed more often and gain less, so large ones count for more.
             mutation=learn(old.mutation, mutation, gain * mutation),
             crossover=learn(old.crossover, crossover, gain),

@@ -8,20 +8,21 @@ import numpy as np
 from jax import Array
 
 from ..._backend import random
-from ..._backend.pool import select
+from ..._backend.pool import select, take
 from ..._backend.record import Record, static
+from ..._model.point import Point
 from ..._model.task import Task
 from . import cube, scores
 from .base import MAX_SIZE, Epoch, PopulationSolver, scatter
-from .scores import Scored
+from .scores import unranked
 
 _SELECTIONS = {"rank": scores.by_rank, "roulette": scores.by_roulette}
 _PUBLISHED = {"mutation": 0.02, "selection": "roulette", "restart": False, "polish": False}
 
 
 class _Parents(Record):
-    chosen: Scored
-    elite: Scored
+    chosen: Point
+    elite: Point
 
 
 class _GeneticAlgorithm(PopulationSolver):
@@ -53,7 +54,7 @@ class _GeneticAlgorithm(PopulationSolver):
         return u
 
     @abc.abstractmethod
-    def cross(self, task: Task, a: Scored, b: Scored, mates: Array, seed: Array) -> Array:
+    def cross(self, task: Task, a: Point, b: Point, mates: Array, seed: Array) -> Array:
         """Return the children of the pairs where `mates` holds, and the others as they are."""
 
     @abc.abstractmethod
@@ -62,7 +63,7 @@ class _GeneticAlgorithm(PopulationSolver):
 
     def populate(self, task: Task, centre: Array, seed: Array, restarts: Array) -> _Parents:
         genes = self.encode(scatter(task, centre, seed, self.size))
-        return _Parents(Scored.unknown(task, genes), Scored.unknown(task, genes[0]))
+        return _Parents(unranked(task, genes), unranked(task, genes[0]))
 
     def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         def chance(stream: int, count: int, probability: Array) -> Array:
@@ -71,19 +72,19 @@ class _GeneticAlgorithm(PopulationSolver):
 
         half, chosen = self.size // 2, run.population.chosen
         a, b = (
-            Scored(chosen.genes[part], chosen.fun[part], chosen.violation[part])
+            Point(chosen.x[part], chosen.fun[part], chosen.violation[part])
             for part in (slice(half), slice(half, None))
         )
         genes = self.cross(task, a, b, chance(0, half, self.crossover), random.fold(seed, 1))
         return self.mutate(task, genes, chance(2, self.size, self.mutation), random.fold(seed, 3))
 
-    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> _Parents:
-        elite = run.population.elite.or_better(task, batch.best(task))
-        chosen = batch.take(_SELECTIONS[self.selection](task, batch, self.pressure, seed))
+    def absorb(self, task: Task, run: Epoch, batch: Point, seed: Array) -> _Parents:
+        elite = run.population.elite.or_better(task, batch.best_row(task))
+        chosen = take(batch, _SELECTIONS[self.selection](task, batch, self.pressure, seed))
         # The draws are independent, so the first slot is as good as a random one.
         slot = jnp.all(elite.beats(task, chosen)) & (jnp.arange(self.size) == 0)
-        everywhere = Scored(
-            jnp.broadcast_to(elite.genes, batch.genes.shape),
+        everywhere = Point(
+            jnp.broadcast_to(elite.x, batch.x.shape),
             jnp.broadcast_to(elite.fun, slot.shape),
             jnp.broadcast_to(elite.violation, slot.shape),
         )
@@ -141,9 +142,9 @@ class BinaryGA(_GeneticAlgorithm):
             genes ^= genes >> shift
         return genes.astype(jnp.int32).astype(task.dtype) / (2**self.bits - 1)
 
-    def cross(self, task: Task, a: Scored, b: Scored, mates: Array, seed: Array) -> Array:
-        swapped = jnp.where(mates, (a.genes ^ b.genes) & random.bits(seed, a.genes.shape), 0)
-        return jnp.concatenate([a.genes ^ swapped, b.genes ^ swapped])
+    def cross(self, task: Task, a: Point, b: Point, mates: Array, seed: Array) -> Array:
+        swapped = jnp.where(mates, (a.x ^ b.x) & random.bits(seed, a.x.shape), 0)
+        return jnp.concatenate([a.x ^ swapped, b.x ^ swapped])
 
     def mutate(self, task: Task, genes: Array, mutants: Array, seed: Array) -> Array:
         variable = random.below(seed, mutants.shape, task.n)
@@ -193,7 +194,7 @@ class RealBiasedGA(_GeneticAlgorithm):
         """Return the method with its published settings, without restarts or polishing."""
         return cls(**{**_PUBLISHED, "least_step": 0.05, "greatest_step": 0.05, **options})
 
-    def cross(self, task: Task, a: Scored, b: Scored, mates: Array, seed: Array) -> Array:
+    def cross(self, task: Task, a: Point, b: Point, mates: Array, seed: Array) -> Array:
         first, second, other, coin = (
             random.uniform(random.fold(seed, i), mates.shape, task.dtype) for i in range(4)
         )
@@ -204,7 +205,7 @@ class RealBiasedGA(_GeneticAlgorithm):
             jnp.where(mates, jnp.where(a_leads, place, 1 - place), unchanged)
             for unchanged, place in enumerate([leaning, 1.2 * second - 0.1])
         )
-        return jnp.concatenate([(1 - place) * a.genes + place * b.genes for place in places])
+        return jnp.concatenate([(1 - place) * a.x + place * b.x for place in places])
 
     def mutate(self, task: Task, genes: Array, mutants: Array, seed: Array) -> Array:
         size = random.log_uniform(

@@ -7,10 +7,11 @@ from jax import Array
 
 from ..._backend import random
 from ..._backend.record import static
+from ..._model.point import Point
 from ..._model.task import Task
 from . import cube
 from .base import MAX_SIZE, Epoch, PopulationSolver
-from .scores import Scored
+from .scores import unranked
 
 
 class SimpleEvolution(PopulationSolver):
@@ -52,15 +53,15 @@ class SimpleEvolution(PopulationSolver):
         """Return the method as published: it always moves, and neither restarts nor polishes."""
         return cls(**{"elitist": False, "restart": False, "polish": False, **options})
 
-    def populate(self, task: Task, centre: Array, seed: Array, restarts: Array) -> Scored:
-        return Scored.unknown(task, centre)
+    def populate(self, task: Task, centre: Array, seed: Array, restarts: Array) -> Point:
+        return unranked(task, centre)
 
     def propose(self, task: Task, run: Epoch, seed: Array) -> Array:
         spread = self.radius * self.finest ** jnp.linspace(1, 0, self.size, dtype=task.dtype)
         steps = spread[:, None] * random.normal(seed, (self.size, task.n), task.dtype)
-        return cube.reflect(run.population.genes + steps)
+        return cube.reflect(run.population.x + steps)
 
-    def absorb(self, task: Task, run: Epoch, batch: Scored, seed: Array) -> Scored:
+    def absorb(self, task: Task, run: Epoch, batch: Point, seed: Array) -> Point:
         # On a plateau, or where nothing is defined, the widest sample wins the tie.
-        best = Scored(batch.genes[::-1], batch.fun[::-1], batch.violation[::-1]).best(task)
+        best = Point(batch.x[::-1], batch.fun[::-1], batch.violation[::-1]).best_row(task)
         return best.or_better(task, run.population) if self.elitist else best

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..._backend.device import default_device, target_platform
+
 
 def larger(a: ArrayLike, b: ArrayLike) -> Array:
     """The larger number, or `b` if either is NaN. One instruction, unlike `jnp.maximum`."""
@@ -98,22 +100,14 @@ def _bracket_traced(value: Array, dtype: np.dtype) -> tuple[Array, Array]:
     )
 
 
-def platform() -> str:
-    """The kind of device on which JAX will run new computations."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if device is None:
-        return jax.default_backend()
-    return device if isinstance(device, str) else device.platform
-
-
 def require_ieee_arithmetic() -> None:
     """Refuse to go on where outward rounding would not hold."""
-    if platform() == "tpu":
+    if target_platform() == "tpu":
         raise RuntimeError(
             "Interval arithmetic needs IEEE 754 floats, which a TPU does not have. Run this call "
             "under `with jax.default_device(jax.devices('cpu')[0]):`, or on a GPU."
         )
-    if _has_fast_math(platform()):
+    if _has_fast_math(default_device().platform):
         raise RuntimeError(
             "Interval arithmetic is unsound under fast math, and XLA is rewriting (a + b) - a to "
             "b. Remove --xla_cpu_enable_fast_math=true from XLA_FLAGS and restart Python."

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._backend.pool import Pool, put, row_at
+from ..._backend.pool import Pool, put, row_at, take
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, between
 from .._arithmetic.rounding import larger, smaller
@@ -53,10 +53,6 @@ class Boxes(Record):
 
     def only(self, where: Array) -> Self:
         return self.replace(bound=jnp.where(where, self.bound, jnp.inf))
-
-
-def take(rows: Array, indices: Array) -> Array:
-    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _swapped(rows: Array, i: Array, j: Array) -> Array:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from ..._backend.device import target_platform
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, between, where
-from .._arithmetic.rounding import platform
 from .._programs import operations as ops
 from .._programs.program import Program, Routine, assemble
 from .._rules.function_graph import FunctionGraph
@@ -93,7 +93,7 @@ def roots(
     (program,) = assemble(graph, Routine(traced.variables, [*box, unique]))
 
     search = functools.partial(_search, max_roots=max_roots, capacity=capacity)
-    run = sequential_vmap(search) if platform() == "cpu" else search
+    run = sequential_vmap(search) if target_platform() == "cpu" else search
     found = run(program, root, jnp.asarray(xtol, root.lower.dtype), jnp.asarray(max_evals))
     return found.replace(lower=traced.as_x(found.lower), upper=traced.as_x(found.upper))
 

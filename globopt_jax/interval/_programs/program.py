@@ -17,12 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.device import is_serial, target_platform
 from ..._backend.native import one_kernel
 from ..._backend.pool import put, row_at
 from ..._backend.record import Record, static
 from .._arithmetic import arithmetic
 from .._arithmetic.arithmetic import Interval, between
-from .._arithmetic.rounding import platform, require_ieee_arithmetic
+from .._arithmetic.rounding import require_ieee_arithmetic
 from .graph import ADD, MULTIPLY, Graph, Node, Operation, ancestors
 from .operations import ALIAS
 
@@ -89,21 +90,24 @@ class Program(Record):
         operands = code.instructions, code.outputs, jnp.concatenate([fixed, loaded])
         if self.in_kernel:
             return between(*_execute(code.rules, code.registers, *map(jnp.asarray, operands)))
-        return _unpacked(_machine(code.rules, code.registers, platform() == "cpu")(*operands))
+        return _unpacked(
+            _machine(code.rules, code.registers, target_platform() == "cpu")(*operands)
+        )
 
     def on_one_box(self, inputs: Interval) -> Interval:
         return self(inputs[:, None])[:, 0]
 
 
 def assemble(
-    graph: Graph, *routines: Routine, sharp: Iterable[Node] = (), in_kernel: bool = False
+    graph: Graph, *routines: Routine, sharp: Iterable[Node] = (), in_driver: bool = False
 ) -> list[Program]:
     """Turn routines into programs, and evaluate now whatever does not vary with the box.
 
     `sharp` nodes and their ancestors keep exact results exact, at some cost in speed. So do the
-    operands of every decision. `in_kernel` says that the caller will be compiled as one native
-    routine, and not under `vmap`.
+    operands of every decision. `in_driver` says that the caller is a solver, which in the serial
+    form is compiled as one native routine, and not under `vmap`.
     """
+    in_kernel = in_driver and is_serial()
     require_ieee_arithmetic()
     sharp = list(sharp)
     compiled = [_compile(routine, sharp, lambda node: not node.varies) for routine in routines]

@@ -1,0 +1,33 @@
+"""Walking and replaying jaxprs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend import core as jex
+
+
+def equations(jaxpr: jex.Jaxpr) -> Iterator[jex.JaxprEqn]:
+    """Yield every equation, nested ones included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jex.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def read(atom: Any, values: dict[Any, Any]) -> Any:
+    return atom.val if isinstance(atom, jex.Literal) else values[atom]
+
+
+def apply(
+    equation: jex.JaxprEqn, inputs: Sequence[Any], params: dict[str, Any] | None = None
+) -> list[Any]:
+    """Return the outputs of an equation's primitive on other inputs, or with other parameters."""
+    primitive, params = equation.primitive, equation.params if params is None else params
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def bind(equation: jex.JaxprEqn, values: dict[Any, Any], params: dict[str, Any]) -> None:
+    """Evaluate an equation, and add its outputs to `values`."""
+    outputs = apply(equation, [read(atom, values) for atom in equation.invars], params)
+    values.update(zip(equation.outvars, outputs, strict=True))

@@ -1,0 +1,143 @@
+"""Rewrite one instance's code so that XLA can fuse it across lanes.
+
+A reduction, a loop, a concatenation, or an index that differs between lanes ends a fused kernel.
+Over a few elements, each is written here as elementwise work, which does not.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core as jex
+
+from .jaxprs import apply, equations, read
+
+T = TypeVar("T")
+
+# The most elements along an axis, and passes of a loop, that are unrolled. More would cost more to
+# compile than they save.
+_FEW = 8
+_FEW_PASSES = 10
+# The most operations in the body of a loop that is unrolled.
+_SHORT_BODY = 100
+# The most rows that are all rewritten in order to change one.
+_MOST_MASKED_ROWS = 64
+
+# From the inputs and parameters of an equation: its outputs, or None to leave it as it is.
+_Rule = Callable[..., Sequence[Array] | None]
+
+
+def unrolled(fun: Callable[..., T]) -> Callable[..., T]:
+    """Return `fun` with its calls inlined, and its small reductions and loops unrolled."""
+
+    def rewritten(*args: Any) -> T:
+        closed, shapes = jax.make_jaxpr(lambda: fun(*args), return_shape=True)()
+        return jax.tree.unflatten(jax.tree.structure(shapes), _replay(closed))  # type: ignore[no-any-return]
+
+    return rewritten
+
+
+def _replay(closed: jex.ClosedJaxpr, *inputs: Any) -> list[Array]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, [read(atom, values) for atom in equation.invars]
+        outputs: Sequence[Array] | None = None
+        if name == "jit":
+            outputs = _replay(equation.params["jaxpr"], *given)
+        elif name == "scan":
+            outputs = _scan(equation, given)
+        elif name in _RULES:
+            outputs = _RULES[name](*given, **equation.params)
+        outputs = apply(equation, given) if outputs is None else outputs
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom, values) for atom in jaxpr.outvars]
+
+
+def _scan(equation: jex.JaxprEqn, inputs: list[Any]) -> list[Array] | None:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    names = [inner.primitive.name for inner in equations(body.jaxpr)]
+    simple = len(names) <= _SHORT_BODY and not {"scan", "while"} & set(names)
+    if not (simple and 0 < length <= _FEW_PASSES):
+        return None
+    # The arrays that are read or written a row at a time come last, and have one more axis.
+    whole = sum(jnp.ndim(a) == aval.ndim for a, aval in zip(inputs, body.in_avals, strict=True))
+    outputs = zip(equation.outvars, body.out_avals, strict=True)
+    carried = sum(variable.aval.ndim == aval.ndim for variable, aval in outputs)  # type: ignore[attr-defined]
+    fixed, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
+    for i in range(length)[:: -1 if equation.params["reverse"] else 1]:
+        made = _replay(body, *fixed, *carry, *(a[i] for a in inputs[whole:]))
+        carry, rows[i] = made[:carried], made[carried:]
+    return carry + [jnp.stack(column) for column in zip(*map(rows.get, range(length)), strict=True)]
+
+
+def _one_row(array: Array, part: Sequence[int]) -> int | None:
+    """Return the axis along which a part of an array is a single row, if it is one."""
+    cut = [axis for axis, size in enumerate(part) if size != array.shape[axis]]
+    return cut[0] if len(cut) == 1 and part[cut[0]] == 1 else None
+
+
+def _dynamic_slice(array: Array, *starts: Array, slice_sizes: Sequence[int]) -> list[Array] | None:
+    if tuple(slice_sizes) == array.shape:
+        return [array]
+    axis = _one_row(array, slice_sizes)
+    if axis is None or array.shape[axis] > _FEW:
+        return None
+    chosen = lax.index_in_dim(array, 0, axis)
+    for i in range(1, array.shape[axis]):
+        chosen = lax.select(starts[axis] >= i, lax.index_in_dim(array, i, axis), chosen)
+    return [chosen]
+
+
+def _dynamic_update_slice(array: Array, row: Array, *starts: Array) -> list[Array] | None:
+    if row.shape == array.shape:
+        return [row]
+    axis = _one_row(array, row.shape)
+    if axis is None or array.shape[axis] > _MOST_MASKED_ROWS:
+        return None
+    index = lax.broadcasted_iota(jnp.result_type(starts[axis]), array.shape, axis)
+    here = index == jnp.clip(starts[axis], 0, array.shape[axis] - 1)
+    return [lax.select(here, jnp.broadcast_to(row, array.shape), array)]
+
+
+def _reduction(combine: Callable[[Array, Array], Array]) -> _Rule:
+    def rule(array: Array, *, axes: Sequence[int], **_: Any) -> list[Array] | None:
+        if not all(0 < array.shape[axis] <= _FEW for axis in axes):
+            return None
+        for axis in sorted(axes, reverse=True):
+            rows = (lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis]))
+            array = functools.reduce(combine, rows)
+        return [array]
+
+    return rule
+
+
+def _concatenate(*parts: Array, dimension: int) -> list[Array] | None:
+    total = sum(part.shape[dimension] for part in parts)
+    if total > 2 * _FEW or jnp.issubdtype(parts[0].dtype, jax.dtypes.extended):
+        return None
+    joined, start = None, 0
+    for part in parts:
+        widths = [(0, 0, 0)] * part.ndim
+        widths[dimension] = (start, total - start - part.shape[dimension], 0)
+        padded = lax.pad(part, np.zeros((), part.dtype), widths)
+        index = lax.broadcasted_iota(np.int32, padded.shape, dimension)
+        joined = padded if joined is None else lax.select(index >= start, padded, joined)
+        start += part.shape[dimension]
+    return [jnp.asarray(joined)]
+
+
+_RULES: dict[str, _Rule] = {
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "concatenate": _concatenate,
+    "reduce_and": _reduction(lax.bitwise_and),
+    "reduce_max": _reduction(lax.max),
+    "reduce_min": _reduction(lax.min),
+    "reduce_or": _reduction(lax.bitwise_or),
+    "reduce_sum": _reduction(lax.add),
+}

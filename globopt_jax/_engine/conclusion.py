@@ -1,0 +1,57 @@
+"""From the state of a run to its result."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.result import Minima, Multipliers, Result
+from .._model.status import RUNNING, Status, first_that_holds
+from .._model.task import Task
+from .progress import Progress
+from .solver import Solver
+
+
+def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: Array) -> Result:
+    """Decide what a run may claim from where it stands."""
+    own = solver.status(task, state)
+    report = solver.report(task, state, progress)
+    progress = progress if report.answer is None else progress.moved_to(report.answer)
+    verdicts = [
+        (~valid | (own == Status.INVALID_INPUT), Status.INVALID_INPUT),
+        (own == Status.INFEASIBLE, Status.INFEASIBLE),
+        (~(progress.fun < jnp.inf), Status.NO_FINITE_VALUE),
+        (~progress.feasible(task), Status.NO_FEASIBLE_POINT),
+        (progress.fun == -jnp.inf, Status.STALLED),
+        (own == Status.OPTIMAL, Status.OPTIMAL),
+        (progress.on_target(task), Status.TARGET_REACHED),
+        (own == RUNNING, Status.MAX_EVALS),
+    ]
+    status = first_that_holds([*verdicts, (True, own)])
+
+    minima = report.minima
+    if minima is None:
+        found = status <= Status.CONVERGED
+        minima = Minima(
+            x=jnp.where(found, progress.x, jnp.nan)[None],
+            fun=jnp.where(found, progress.fun, jnp.inf)[None],
+            count=found.astype(jnp.int32),
+        )
+    boxes = {name: getattr(minima, name) for name in ("x", "lower", "upper")}
+    m, equalities = task.constraint_counts
+    duals = jnp.full(m + equalities, report.multipliers, task.dtype)
+    return Result(
+        x=task.layout.unravel(jnp.where(valid, progress.x, jnp.nan)),
+        fun=progress.fun,
+        violation=progress.violation,
+        status=status,
+        success=status <= Status.TARGET_REACHED,
+        lower_bound=jnp.where(valid, jnp.asarray(report.lower_bound, task.dtype), -jnp.inf),
+        certified=valid & report.certified,
+        nfev=progress.nfev,
+        ngev=progress.ngev,
+        nit=state.nit,
+        minima=minima.replace(**jax.tree.map(task.layout.unravel, boxes)),
+        multipliers=Multipliers(duals[:m], duals[m:]) if task.constrained else None,
+    )

@@ -1,0 +1,59 @@
+"""States from files of format 1, which listed the private path of each array in an outline."""
+
+import re
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..job import State
+from .archive import Arrays
+
+# How today's paths were spelled. The rules apply in turn, until the path is one of the file's.
+_FORMER_NAMES = [
+    (r"^\.progress", ".tally"),
+    (r"^\.method\.stopping", ".method.wait"),
+    (r"\.last_gain\b", ".progress"),
+    (r"\.progress\.size$", ".progress.last_gain"),
+    (r"^\.method\.origin\.", ".method.base."),
+    (r"\.base\.violation$", ".base.excess"),
+    (r"\.epoch\.(population|seed|age|best)\b", r".\1"),
+    (r"\.domain\.", ".scout."),
+    (r"^\.method\.division", ".method.sweep"),
+    (r"\.backoff\.", ".pacer."),
+    (r"\.stack\.nodes\.rows\.", ".stack."),
+    (r"\.stack\.depth$", ".height"),
+    (r"\.x$", ".genes"),
+]
+# Arrays that format 1 lacked. Zero is right for each, wherever that release could stop a run.
+_ADDED = re.compile(r"\.(barren|check\.opening|sums\.\w+|scores\.x|epoch\.\w+|stack\.dropped)$")
+
+
+def from_outline(outline: str, arrays: Sequence[Array], like: State) -> list[Array]:
+    """Return the arrays in today's order, or none if they are of another kind of state."""
+    outline = outline.replace(" [0].", " .method.").replace(" [1].", " .tally.")
+    _, *paths = re.split(r" (?=\.(?:method|tally|x0)\b)", outline)
+    stored = dict(zip(paths, arrays, strict=False))
+    stored.pop(".x0", None)
+    ordered = []
+    for keys, leaf in jax.tree.leaves_with_path(like.replace(x0=None)):
+        path = former = jax.tree_util.keystr(keys)
+        for pattern, spelling in _FORMER_NAMES:
+            if former not in stored:
+                former = re.sub(pattern, spelling, former)
+        if former in stored:
+            ordered.append(stored.pop(former))
+        elif _ADDED.search(path):
+            ordered.append(np.zeros(leaf.shape, leaf.dtype))  # type: ignore[arg-type]
+        else:
+            return []
+    return [] if stored else ordered
+
+
+def as_lanes(snapshot: Arrays) -> Arrays:
+    """Turn the snapshot of one long solve, which had no axis for lanes, into a batch of one."""
+    if "index" in snapshot:
+        return snapshot
+    columns = {name[6:]: a[None] for name, a in snapshot.items() if name.startswith("state.")}
+    return snapshot | columns | {"index": np.zeros(1, np.int32), "nfev": snapshot["nfev"][None]}

@@ -21,14 +21,16 @@ BENCHMARKS = [
     "sweeps",
     "scale",
 ]
+# It needs CUDA's compiler, so it runs only when it is named.
+NAMES = [*BENCHMARKS, "census"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(BENCHMARKS))
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(NAMES))
     names = parser.parse_args().names
-    if unknown := [name for name in names if name not in BENCHMARKS]:
-        parser.error(f"unknown benchmark {unknown[0]!r}; choose from {', '.join(BENCHMARKS)}")
+    if unknown := [name for name in names if name not in NAMES]:
+        parser.error(f"unknown benchmark {unknown[0]!r}; choose from {', '.join(NAMES)}")
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}, {platform.machine()}, float64")

@@ -12,6 +12,8 @@ from .harness import Row, compare, measure
 
 INSTANCES = 8192
 SCIPY_INSTANCES = 128
+# Under `vmap` all instances wait for the slowest, which smaller chunks make less slow.
+CHUNK = 256
 
 
 def rosenbrock(x, shift):
@@ -32,7 +34,7 @@ def with_scipy(start, shift):
 
 
 def run() -> None:
-    shifts = np.random.default_rng(0).uniform(-1, 1, (INSTANCES, 4))
+    shifts = np.random.default_rng(0).uniform(-0.3, 0.3, (INSTANCES, 4))
     starts = np.zeros_like(shifts)
     problem = go.Problem(rosenbrock)
 
@@ -47,6 +49,12 @@ def run() -> None:
     )
     peer = jax.jit(jax.vmap(with_optimistix))
     optimistix = measure(lambda: peer(starts, shifts), INSTANCES, compiles=True)
+    chunks = np.split(np.arange(INSTANCES), INSTANCES // CHUNK)
+    in_chunks = measure(
+        lambda: [peer(starts[c], shifts[c]) for c in chunks],
+        INSTANCES,
+        compiles=True,
+    )
     scipy = measure(
         lambda: list(zip(*map(with_scipy, starts[:SCIPY_INSTANCES], shifts), strict=True)),
         SCIPY_INSTANCES,
@@ -57,5 +65,10 @@ def run() -> None:
         f"BFGS on {INSTANCES:,} shifted Rosenbrock, n = 4, to a gradient below 1e-4",
         row("`minimize_batch`", ours, ours.output.x, ours.output.nfev),
         row("Optimistix under `vmap`", optimistix, *optimistix.output),
+        row(
+            f"The same in chunks of {CHUNK}",
+            in_chunks,
+            *map(np.concatenate, zip(*in_chunks.output, strict=True)),
+        ),
         row("SciPy `minimize`", scipy, *scipy.output),
     )

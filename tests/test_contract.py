@@ -200,8 +200,8 @@ def test_jit_of_vmap_equals_a_loop(entry, platform):
         assert batch.success[i] == alone.success
         if i != 2:
             assert_right(entry, instances[i], row(batch, i))
-        # The two forms may round differently, and so take a few steps more or less.
-        assert batch.nfev[i] == pytest.approx(alone.nfev, rel=0.3, abs=5)
+        # The forms round differently, and a line-search method may idle 12 steps before it stops.
+        assert batch.nfev[i] == pytest.approx(alone.nfev, rel=0.3, abs=12)
 
 
 @compiles_again

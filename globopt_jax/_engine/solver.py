@@ -139,7 +139,8 @@ class Solver(Record, abc.ABC, Generic[S]):
 
     def phases(self, task: Task) -> Sequence[Phase[S]]:
         """List the kinds of step, in their usual order. Override it if there are several."""
-        return [Phase(lambda task, state: True, self.ask, self.tell)]
+        # Nothing says that a run is long, so lanes that finish should not idle for many steps.
+        return [Phase(lambda task, state: True, self.ask, self.tell, steps=4)]
 
     def status(self, task: Task, state: S) -> Array:
         """Return the reason to stop, or `RUNNING`."""

@@ -10,6 +10,7 @@ from sklearn import datasets
 from sklearn.preprocessing import StandardScaler
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 
 from .harness import duration, measure, table
 
@@ -118,6 +119,6 @@ def compare_on(title, load):
 
 def run() -> None:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         compare_on("handwritten digits", datasets.load_digits)
         compare_on("the Wisconsin breast cancer data", datasets.load_breast_cancer)

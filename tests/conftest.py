@@ -39,9 +39,8 @@ def accelerator():
         yield
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one for each XLA compilation."""
+@pytest.fixture(scope="session")
+def _compilation_log():
     events = []
 
     def listen(name, seconds, **_):
@@ -49,8 +48,14 @@ def compilations():
             events.append(seconds)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return events
+
+
+@pytest.fixture
+def compilations(_compilation_log):
+    """A list that grows by one for each XLA compilation."""
+    _compilation_log.clear()
+    return _compilation_log
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 
 slow = pytest.mark.slow
 LOWER, UPPER = np.array([-1.0, -2.0]), np.array([2.0, 3.0])
@@ -82,7 +83,7 @@ def test_a_batch_of_searches_runs_under_jit_vmap_and_scan(solver):
         return jax.lax.scan(step, start, length=40)[0].result()
 
     centres = np.array([[0.3, 1], [-0.7, 2], [np.nan, 0]])
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = jax.device_get(solve(jax.random.split(jax.random.key(0), 3), centres))
     np.testing.assert_allclose(result.x[:2], centres[:2], atol=1e-2)
     assert result.status[2] == go.Status.NO_FINITE_VALUE

@@ -13,6 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 from globopt_jax._model.validation import make_task
 
 
@@ -60,7 +61,7 @@ def test_a_batch_of_fits(solver, dtype):
     t, rates = np.linspace(0, 1, 9), np.array([0.5, np.nan, 2.0])
     residuals = go.blackbox(lambda x, y: x[0] * np.exp(-x[1] * t) - y)
     problem = go.LeastSquares(residuals, [0, 0], [5, 4])
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         data = 3 * np.exp(-rates[:, None] * t)
         result = go.minimize_batch(problem, solver, args=(data,), max_evals=2000, progress=False)
     assert result.status[1] == go.Status.NO_FINITE_VALUE

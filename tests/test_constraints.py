@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import globopt_jax as go
 from globopt_jax import Status
+from globopt_jax._backend.compat import enable_x64
 from globopt_jax.problems.stack import stack
 
 ROOT_5 = 5**0.5
@@ -66,7 +67,7 @@ SOLVERS = {
 
 @functools.cache
 def results(solver, dtype):
-    with jax.enable_x64(dtype == "float64"):
+    with enable_x64(dtype == "float64"):
         which = np.arange(len(CASES))
         batch = go.minimize_batch(stack(CASES)[0], SOLVERS[solver], args=(which,), progress=False)
     batch = jax.device_get(batch)

@@ -11,6 +11,7 @@ from solvers import ENTRIES
 from solvers.problem import CONVEX, LOWER, RIPPLED, UPPER, minimum, problem_for, residuals, value
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64, inner_jaxprs
 from globopt_jax._backend.jaxprs import equations
 
 # One worker takes all of an entry's tests, to share their code.
@@ -207,7 +208,7 @@ def test_jit_of_vmap_equals_a_loop(entry, platform):
 @compiles_again
 @every_entry
 def test_float32(entry):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         if entry.needs_float64:
             with pytest.raises(ValueError, match="float64"):
                 solve(entry)
@@ -252,7 +253,7 @@ def open_loops(jaxpr):
         inner = [
             (e.primitive.name == "while") + depth(body)
             for e in jaxpr.eqns
-            for body in jax.extend.core.jaxprs_in_params(e.params)
+            for body in inner_jaxprs(e)
         ]
         return max(inner, default=0)
 
@@ -265,7 +266,7 @@ def test_lowers_for_accelerators_with_no_more_open_loops(entry, accelerator):
     """The host reads from the device at every pass of a loop of unknown length."""
     batch = jax.jit(jax.vmap(lambda instance: solve(entry, instance, keep_state=False).fun))
     platforms = ["cuda"] if entry.needs_float64 else ["cuda", "tpu"]
-    with jax.enable_x64(entry.needs_float64):
+    with enable_x64(entry.needs_float64):
         instances = jnp.asarray(CONVEX)
         assert open_loops(batch.trace(instances).jaxpr.jaxpr) == entry.open_loops
         text = jax.export.export(batch, platforms=platforms)(instances).mlir_module()

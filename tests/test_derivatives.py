@@ -8,6 +8,7 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 
 slow = pytest.mark.slow
 
@@ -142,7 +143,7 @@ def test_pytrees_in_float32():
         problem = go.Problem(fun, -9, {"a": 9, "b": [9, 9]})
         return go.minimize(problem, go.BFGS(), args=({"n": 3, "c": p},)).x["b"].sum()
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         slope = jax.grad(position)(0.5)
     assert slope.dtype == np.float32
     assert slope == pytest.approx(6, rel=1e-4)

@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 
 N, STARTS = 4, 16
 
@@ -84,7 +85,7 @@ def outcomes(solver, dtype):
     solve = lambda args, x0: go.minimize(
         go.LeastSquares(residuals), solver, args=args, x0=x0, max_evals=3000
     )
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         result = jax.device_get(jax.jit(jax.vmap(solve))(*instances(dtype)))
     right = result.fun < (1e-5 if dtype == np.float64 else 5e-3)
     return (dict(zip(CASES, a.reshape(-1, STARTS), strict=True)) for a in (result.success, right))

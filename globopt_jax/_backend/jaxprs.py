@@ -5,12 +5,14 @@ from typing import Any
 
 from jax.extend import core as jex
 
+from . import compat
+
 
 def equations(jaxpr: jex.Jaxpr) -> Iterator[jex.JaxprEqn]:
     """Yield every equation, nested ones included."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jex.jaxprs_in_params(equation.params):
+        for inner in compat.inner_jaxprs(equation):
             yield from equations(inner)
 
 
@@ -23,7 +25,7 @@ def apply(
 ) -> list[Any]:
     """Return the outputs of an equation's primitive on other inputs, or with other parameters."""
     primitive, params = equation.primitive, equation.params if params is None else params
-    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    outputs = compat.bind(primitive, inputs, params)
     return list(outputs) if primitive.multiple_results else [outputs]
 
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core as jex
 
+from .compat import inner_jaxprs
 from .jaxprs import bind, equations, read
 from .native import LIBRARY_SIZE, mark_native
 
@@ -62,7 +63,7 @@ def _is_self_contained(equation: jex.JaxprEqn) -> bool:
 
 def _within(equation: jex.JaxprEqn) -> Iterator[jex.JaxprEqn]:
     yield equation
-    for inner in jex.jaxprs_in_params(equation.params):
+    for inner in inner_jaxprs(equation):
         yield from equations(inner)
 
 

@@ -1,5 +1,6 @@
 """The time of a call, with that of tracing and compiling told apart."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -8,6 +9,8 @@ import jax
 
 T = TypeVar("T")
 
+_Spans = list[tuple[float, float]]
+
 
 class Timed(NamedTuple, Generic[T]):
     output: T
@@ -15,20 +18,32 @@ class Timed(NamedTuple, Generic[T]):
     running: float
 
 
-def timed(work: Callable[[], T]) -> Timed[T]:
-    spans = []
+@functools.cache
+def _open_logs() -> dict[int, _Spans]:
+    """Return the lists to which each span of compilation is added.
+
+    One listener serves all calls, since JAX 0.7 has no way to remove one.
+    """
+    logs: dict[int, _Spans] = {}
 
     def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
         if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
+            for spans in list(logs.values()):
+                spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
+    return logs
+
+
+def timed(work: Callable[[], T]) -> Timed[T]:
+    spans: _Spans = []
+    _open_logs()[id(spans)] = spans
     try:
         began = time.time()
         output = jax.block_until_ready(work())
         total = time.time() - began
     finally:
-        jax.monitoring.unregister_event_time_span_listener(listen)
+        del _open_logs()[id(spans)]
     compiling, reached = 0.0, began
     for start, end in sorted(spans):  # The spans nest.
         compiling += max(end - max(start, reached), 0)

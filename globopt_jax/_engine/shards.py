@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
 
+from .._backend.compat import mark_varying, varying_axes
 from .._model.task import Task
 from .._model.validation import abstract
 
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 def _varying_axes(tree: Any) -> tuple[Any, ...]:
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
-    axes = (axis for leaf in tracers for axis in jax.typeof(leaf).manual_axis_type.varying)
+    axes = (axis for leaf in tracers for axis in varying_axes(leaf))
     return tuple(dict.fromkeys(axes))
 
 
@@ -41,6 +41,6 @@ def per_shard(compute: Callable[..., T], *inputs: Any) -> T:
 
     def mark(value: Any) -> Any:
         missing = tuple(axis for axis in axes if axis not in _varying_axes(value))
-        return lax.pcast(value, missing, to="varying") if missing else value
+        return mark_varying(value, missing) if missing else value
 
     return jax.tree.unflatten(jax.tree.structure(shapes), map(mark, outputs))

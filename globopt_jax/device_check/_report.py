@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._api.batch import minimize_batch
+from .._backend.compat import enable_x64
 from .._backend.device import build_for, default_device, target_platform
 from .._backend.timing import timed
 from .._model.result import Result
@@ -60,7 +61,7 @@ def run(minutes: float = 7.0) -> bool:
         if size > _CHECKED_INSTANCES and time.perf_counter() > deadline:
             skipped += 1
             continue
-        with jax.enable_x64(name == "float64"):
+        with enable_x64(name == "float64"):
             sound &= _time_job(job, size, name)
     if skipped:
         print(f"\n{skipped} timings were left out for lack of time.")
@@ -87,7 +88,7 @@ def _check_rounding(precision: str) -> bool:
         f"Enclosures in {precision}", ["Function", "True values missed", "Most of the pad used"]
     )
     missed = 0
-    with jax.enable_x64(precision == "float64"):
+    with enable_x64(precision == "float64"):
         for finding in _rounding.check_enclosures(dtype):
             _row(
                 [

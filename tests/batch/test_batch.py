@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import globopt_jax as go
 from globopt_jax import Status
 from globopt_jax._api.batch import plan
+from globopt_jax._backend.compat import enable_x64
 
 from .common import VALLEY, WAVY, WAVY_MINIMUM, assert_identical, rows, shifts, solve, valley
 
@@ -105,7 +106,7 @@ def test_pytrees_axes_and_a_box_for_each_instance():
 
 
 def test_precision_chosen_by_a_context_reaches_the_workers():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = solve(shifts(20))
     assert result.x.dtype == np.float32
     assert_allclose(result.x, shifts(20) + 1, atol=1e-2)

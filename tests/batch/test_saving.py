@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 from globopt_jax._engine.storage import archive
 
 from .common import WAVY, assert_identical, shifts, solve
@@ -57,7 +58,7 @@ def test_a_state_with_its_own_containers_resumes(tmp_path):
         go.load(file, like=0.0)
     with pytest.raises(ValueError, match="cannot be resumed by SQP"):
         descend(go.SQP(), state=loaded.state)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="saved in float64"):
+    with enable_x64(False), pytest.raises(ValueError, match="saved in float64"):
         descend(state=loaded.state)
 
 

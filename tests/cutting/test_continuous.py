@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import globopt_jax as go
 from globopt_jax import Status
+from globopt_jax._backend.compat import enable_x64
 
 from .helpers import PLANTED, planted, slow, solve_all
 
@@ -49,7 +50,7 @@ def test_sizes(n):
 @pytest.mark.parametrize("convex", [True, False])
 def test_float32(convex):
     data = planted(4, 60)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         result = solve_all(PLANTED, go.Ellipsoid(convex=convex), data)
     assert result.success.mean() > 0.9
     assert_allclose(result.fun, data["fun"], atol=1e-3)

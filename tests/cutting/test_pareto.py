@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import globopt_jax as go
 from globopt_jax import Status
+from globopt_jax._backend.compat import enable_x64
 
 from .helpers import PLANTED, planted, slow
 
@@ -114,7 +115,7 @@ def test_batch_of_fronts_in_float32(form, request):
         request.getfixturevalue("accelerator")
     problem = go.Problem(lambda x, far: jnp.stack([jnp.abs(x), jnp.abs(x - far)]), -9, 9)
     one = lambda far: go.pareto(problem, go.Ellipsoid(), n_points=5, args=(far,))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         fronts = jax.device_get(jax.jit(jax.vmap(one))(np.array([4.0, np.nan, -8.0])))
     assert fronts.count.tolist() == [5, 0, 5]
     assert_allclose(fronts.x[::2], np.outer([1, -2], np.arange(5)), atol=1e-2)

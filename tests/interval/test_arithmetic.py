@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from globopt_jax import extend, interval
+from globopt_jax._backend.compat import enable_x64
 from globopt_jax.interval import Interval, extended_divide, solve_inequality
 from globopt_jax.interval._arithmetic.arithmetic import rough_multiply_add, solve_product
 
@@ -129,7 +130,7 @@ def test_odd_input_is_bracketed():
 
 
 def test_float32_brackets_a_double():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         third = Interval(0.1) / 3
         assert third.lower.dtype == jnp.float32
         assert encloses(*ends(third), Fraction(0.1) / 3)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 
 PLANE = {"x": go.Uniform(-2, 2), "y": go.Uniform(-2, 2)}
 FAILING = {"r": go.LogUniform(1e-5, 1), "k": go.Integer(1, 8)}
@@ -89,13 +90,13 @@ class TestWithEitherSource:
 
     def test_the_key_alone_decides_the_path(self, solver):
         def path(seed, x64):
-            with jax.enable_x64(x64):
+            with enable_x64(x64):
                 return drive(go.Study(PLANE, solver, key=jax.random.key(seed)), bowl, 4, 10).trials
 
         assert path(1, True) == path(1, False) != path(2, True)
 
     def test_an_offset_does_no_harm(self, solver):
-        with jax.enable_x64(False):
+        with enable_x64(False):
             study = drive(go.Study(PLANE, solver), lambda p: 1e9 + bowl(p), 20, 20)
         assert bowl(study.best.params) < 1e-3
 
@@ -299,7 +300,7 @@ def test_a_real_sweep_beats_random_search_and_matches_tpe():
     from benchmarks import sweeps
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         train = sweeps.training(*sweeps.datasets.load_digits(return_X_y=True))
         ours = np.median([sweeps.with_sweep(train, seed) for seed in range(10)])
         for sampler in (optuna.samplers.RandomSampler, optuna.samplers.TPESampler):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..._backend.compat import no_mesh
 from ..._engine import hosts
 from ..._engine.solver import Solver
 from ..._engine.table import Table, deliver
@@ -36,7 +37,7 @@ from .workers import Worker, work_through
 def _without_mesh() -> Iterator[None]:
     """Set aside a mesh that the user has set, since a batch places its own arrays."""
     in_force = not jax.sharding.get_abstract_mesh().empty and not is_tracing(())
-    with jax.set_mesh(None) if in_force else contextlib.nullcontext():
+    with no_mesh() if in_force else contextlib.nullcontext():
         yield
 
 

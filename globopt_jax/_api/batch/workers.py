@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._backend.compat import enable_x64
 from ..._engine.job import State
 from ..._engine.refill import FREE
 from ..._engine.table import Table
@@ -71,7 +72,7 @@ class Worker:
         chunks = self._deal(offered, allowance, last)
         index = np.asarray(chunks.index)
         # A new thread does not inherit the caller's choice of precision.
-        with self._running, jax.enable_x64(self._x64):
+        with self._running, enable_x64(self._x64):
             self.states, outcome = self._code.run(self._template, chunks, self.states)
             outcome = jax.tree.map(np.asarray, outcome)
             held = np.take_along_axis(index, outcome.slots, 1)

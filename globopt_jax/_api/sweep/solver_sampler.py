@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from ..._backend.compat import enable_x64
 from ..._engine.solver import Solver
 from ..search import Search
 from .space import Codes, Space, as_codes
@@ -27,7 +28,7 @@ class SolverSampler:
     def __init__(self, space: Space, solver: Solver, seed: list[int]) -> None:
         lower, key = np.zeros(len(space)), jax.device_put(np.array(seed, np.uint32))
         # 64 bits whatever JAX's mode, so that close values differ and every process has one path.
-        with jax.enable_x64(True):
+        with enable_x64(True):
             self._search = Search.start(solver, lower, lower + 1, key=key)
             self.batch_size = len(self._search.ask()[0])
         self._space = space
@@ -43,7 +44,7 @@ class SolverSampler:
                 new = [codes for codes in dict.fromkeys(batch) if codes not in known][:count]
                 self._proposed.update(new)
                 return new
-            with jax.enable_x64(True):
+            with enable_x64(True):
                 self._search = self._search.tell([known[codes].value for codes in batch])
             self._idle = self._idle + 1 if self._seen.issuperset(batch) else 0
             self._seen.update(batch)
@@ -62,6 +63,6 @@ class SolverSampler:
         return matched
 
     def _batch(self) -> list[Codes]:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             points, wanted = self._search.ask()
         return as_codes(self._space.from_unit(np.asarray(points)[: int(wanted)]))

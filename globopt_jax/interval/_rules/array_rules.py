@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ..._backend import jaxprs
 from .._programs import operations as ops
 from .._programs.graph import Graph
 from . import compounds
@@ -35,9 +36,7 @@ def bind(eqn: JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[Any]:
     """Run an equation on numbers, as JAX would. Known operands give known results."""
 
     def run() -> list[Any]:
-        params = eqn.primitive.get_bind_params({**eqn.params, **changes})
-        results = eqn.primitive.bind(*operands, **params)
-        return results if eqn.primitive.multiple_results else [results]
+        return jaxprs.apply(eqn, operands, {**eqn.params, **changes})
 
     if any(map(is_traced, operands)):
         return run()

@@ -1,0 +1,54 @@
+"""All that differs between the supported versions of JAX, from 0.7.2 on."""
+
+import contextlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.experimental
+import numpy as np
+from jax import Array, lax
+from jax.extend import core as jex
+
+
+def enable_x64(enabled: bool) -> contextlib.AbstractContextManager[object]:
+    """Turn 64-bit mode on or off in this thread."""
+    module = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return module.enable_x64(enabled)  # type: ignore[no-any-return, attr-defined]
+
+
+def inner_jaxprs(equation: jex.JaxprEqn) -> Iterator[jex.Jaxpr]:
+    """Yield the jaxprs among the parameters of an equation."""
+    module = jex if hasattr(jex, "jaxprs_in_params") else jax.core
+    return module.jaxprs_in_params(equation.params)  # type: ignore[no-any-return, attr-defined]
+
+
+def bind(primitive: jex.Primitive, inputs: Sequence[Any], params: Mapping[str, Any]) -> Any:
+    """Apply a primitive with the parameters that an equation holds."""
+    prepared: Any = primitive.get_bind_params(dict(params))
+    # Older versions take the functions among the parameters as leading operands.
+    functions, keywords = prepared if isinstance(prepared, tuple) else ((), prepared)
+    return primitive.bind(*functions, *inputs, **keywords)
+
+
+def varying_axes(value: Array) -> frozenset[Hashable]:
+    """Return the axes of a `shard_map` along which a traced value differs."""
+    aval = jax.typeof(value)
+    return frozenset(
+        aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+    )
+
+
+def mark_varying(value: Array, axes: tuple[Hashable, ...]) -> Array:
+    """Declare that a value may differ along more axes of a `shard_map`."""
+    if hasattr(lax, "pcast"):
+        return lax.pcast(value, axes, to="varying")  # type: ignore[no-any-return]
+    return lax.pvary(value, axes)  # type: ignore[no-any-return, attr-defined]
+
+
+def no_mesh() -> contextlib.AbstractContextManager[object]:
+    """Set aside the mesh that is in force."""
+    try:
+        return jax.set_mesh(None)  # type: ignore[no-any-return]
+    except ValueError:  # Older versions want an empty mesh for this.
+        return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))  # type: ignore[no-any-return]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._backend.warning import warn
 from .._engine.driver import advance, first_state
 from .._engine.job import Job, State
 from .._engine.solver import Solver
@@ -14,7 +15,7 @@ from .._engine.storage.folder import Folder, Schedule
 from .._engine.storage.identity import digest, identify, name_data, probe
 from .._engine.storage.snapshots import read_states, write_states
 from .._engine.storage.states import SavedState
-from .._engine.watch import progress_bar, warn, watching
+from .._engine.watch import progress_bar, watching
 from .._model.result import History, Result
 from .._model.status import Status
 from .._model.validation import Arguments

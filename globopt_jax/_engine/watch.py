@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 
+from .._backend.warning import warn as warn
 from .._model.layout import is_traced
 
 # Long enough to hide the host's work between two segments, and short enough to stop promptly.
@@ -86,15 +87,6 @@ def watching(time_limit: float) -> Iterator[Watch]:
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that called the package."""
-    frame: Any = sys._getframe()
-    level, inside = 1, (__name__.partition(".")[0], "contextlib")
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 class _NoBar:

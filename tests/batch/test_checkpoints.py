@@ -12,7 +12,7 @@ import pytest
 import globopt_jax as go
 from globopt_jax import Status
 from globopt_jax._api.batch import checkpoint
-from globopt_jax._engine.storage import archive
+from globopt_jax._engine.storage import archive, colab
 
 from .common import VALLEY, assert_identical, shifts, solve, valley
 
@@ -167,3 +167,30 @@ def test_a_file_is_no_checkpoint(tmp_path):
     with pytest.raises(NotADirectoryError, match="must name a folder"):
         solve(DATA, checkpoint=tmp_path / "notes")
     assert contents(tmp_path) == {"notes": b"mine"}
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: solve(DATA, checkpoint=path, time_limit=0),
+        lambda path: go.save(path, solve(DATA, time_limit=0)),
+        lambda path: go.Study({"a": go.Uniform(0, 1)}, path=path),
+    ],
+    ids=["checkpoint", "save", "study"],
+)
+def test_colabs_drive_must_be_mounted(write, tmp_path, monkeypatch):
+    drive = tmp_path / "drive"
+    monkeypatch.setattr(colab, "_MOUNT_POINTS", [drive])
+    with pytest.raises(FileNotFoundError, match=r"not mounted.*drive\.mount"):
+        write(drive / "MyDrive" / "run")
+    assert not drive.exists()
+
+    monkeypatch.setenv("COLAB_RELEASE_TAG", "any")
+    (drive / "MyDrive").mkdir(parents=True)
+    for root in (drive, tmp_path / "elsewhere"):
+        with pytest.raises(FileNotFoundError, match="not mounted"):
+            write(root / "MyDrive" / "run")
+    write(tmp_path / "local")
+    monkeypatch.setattr(os.path, "ismount", lambda path: path == drive)
+    write(drive / "MyDrive" / "run")
+    assert (drive / "MyDrive" / "run").exists()

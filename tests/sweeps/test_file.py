@@ -176,6 +176,27 @@ def test_a_folder_is_refused(tmp_path):
         go.Study(SPACE, path=tmp_path)
 
 
+def test_an_empty_file_is_reported_once(tmp_path, recwarn):
+    go.Study(SPACE, path=tmp_path / "new.db")
+    (tmp_path / "empty.db").touch()
+    for _ in range(2):
+        go.Study(SPACE, path=tmp_path / "empty.db")
+    (warning,) = recwarn
+    assert "empty.db was empty" in str(warning.message)
+    assert warning.filename == __file__
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It takes a local folder for the server.")
+def test_a_unc_path_opens(tmp_path):
+    class Unc:
+        def as_uri(self):
+            """What Windows gives for a UNC path: its first part is the host."""
+            return (tmp_path / "a b#1.db").as_uri().replace("///", "//")
+
+    sqlite3.connect(f"{store._as_uri(Unc())}?mode=rwc", uri=True).close()
+    assert (tmp_path / "a b#1.db").exists()
+
+
 def assert_recovers(path, told):
     study = go.Study(SPACE, path=path)
     assert told <= {trial.number for trial in study.trials}
@@ -185,6 +206,7 @@ def assert_recovers(path, told):
     assert not study.pending
 
 
+@pytest.mark.filterwarnings("ignore:.*was empty")
 def test_a_kill_at_any_statement_loses_nothing(path, tmp_path, monkeypatch):
     """What a kill leaves is the files as they stand, so copy them before every statement."""
     connect, told, copies = sqlite3.connect, set(), []

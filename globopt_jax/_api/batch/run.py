@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._backend.compat import no_mesh
+from ..._backend.warning import warn
 from ..._engine import hosts
 from ..._engine.solver import Solver
 from ..._engine.table import Table, deliver
@@ -20,7 +21,6 @@ from ..._engine.watch import (
     is_tracing,
     progress_bar,
     refuse_when_tracing,
-    warn,
     watching,
 )
 from ..._model.problem import Problem

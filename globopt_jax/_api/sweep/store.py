@@ -13,6 +13,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..._backend.warning import warn
+from ..._engine.storage.archive import as_path
 from .space import Codes
 
 FORMAT_VERSION = 1
@@ -55,10 +57,11 @@ class Store:
     def __init__(
         self, path: str | os.PathLike[str], space: dict[str, Any], seed: list[int]
     ) -> None:
-        self.path = Path(path).expanduser().absolute()
+        self.path = as_path("path", path)
         if self.path.is_dir():
             raise IsADirectoryError(f"{self.path} is a folder. Give the study a file in it.")
         self.path.parent.mkdir(parents=True, exist_ok=True)
+        found_empty = self.path.exists() and self.path.stat().st_size == 0
         self._token = uuid.uuid4().hex
         _open_stores[self._token] = self
         with self._connect(write=False, create=True) as db:
@@ -68,6 +71,11 @@ class Store:
             if blank and self._is_blank(db):
                 _create(db, {"id": self._token, "space": space, "seed": seed})
             self._header = self._check(db)
+        if found_empty and self._header["id"] == self._token:
+            warn(
+                f"{self.path} was empty (0 bytes), so a new study begins in it. If it should hold "
+                "trials, a copy or a sync of it was cut short: restore it from its source."
+            )
         self._require_space(self._header["space"], space)
         self.seed: list[int] = self._header["seed"]
 
@@ -89,7 +97,7 @@ class Store:
 
     @contextlib.contextmanager
     def _connect(self, write: bool, create: bool = False) -> Iterator[sqlite3.Connection]:
-        uri = f"{self.path.as_uri()}?mode={'rwc' if create else 'rw'}"
+        uri = f"{_as_uri(self.path)}?mode={'rwc' if create else 'rw'}"
         try:
             db = sqlite3.connect(uri, uri=True, timeout=_LOCK_SECONDS, isolation_level=None)
             # Closing without a commit rolls back.
@@ -192,6 +200,12 @@ def is_alive(holder: str) -> bool:
     except OSError as error:
         return isinstance(error, PermissionError)
     return True
+
+
+def _as_uri(path: Path) -> str:
+    """SQLite refuses a host in a URI, so the server of a UNC path goes in the path part."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
 def _create(db: sqlite3.Connection, header: dict[str, Any]) -> None:

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._backend.warning import warn
 from ..._engine.solver import Solver
-from ..._engine.watch import check_time_limit, progress_bar, warn, watching
+from ..._engine.watch import check_time_limit, progress_bar, watching
 from ..minimize import check_key
 from . import views
 from .bayes import Bayes

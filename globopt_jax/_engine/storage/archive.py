@@ -12,6 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from .colab import require_mounted
+
 # Version 2 differs from 1 only in how it names a solver's state.
 FORMAT_VERSION = 2
 UNFINISHED = ".unfinished"
@@ -30,7 +32,9 @@ class Damaged(ValueError):
 def as_path(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(f"{name} must be a path, not {path!r:.80}.")
-    return Path(path).expanduser().absolute()
+    absolute = Path(path).expanduser().absolute()
+    require_mounted(absolute)
+    return absolute
 
 
 def write(path: Path, header: dict[str, Any], arrays: Arrays) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 
-from ..watch import warn
+from ..._backend.warning import warn
 from . import archive
 from .archive import Arrays, Damaged
 from .identity import Identity, difference, digest, is_retraced

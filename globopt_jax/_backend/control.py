@@ -42,6 +42,11 @@ def when(flag: Array, change: Callable[[T], T], state: T, *, costly: bool = Fals
     return lax.cond(any_lane(flag), lambda s: select(flag, change(s), s), lambda s: s, state)
 
 
+def prefers_no_branch() -> bool:
+    """Whether a few times the work is cheaper than a branch, which lanes must ask the host for."""
+    return not is_serial()
+
+
 def repeat_while(
     going: Callable[[T], Array], step: Callable[[T], T], state: T, *, most: int | None = None
 ) -> T:

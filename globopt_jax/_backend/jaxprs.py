@@ -1,6 +1,6 @@
 """Walking and replaying jaxprs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core as jex
@@ -33,3 +33,17 @@ def bind(equation: jex.JaxprEqn, values: dict[Any, Any], params: dict[str, Any])
     """Evaluate an equation, and add its outputs to `values`."""
     outputs = apply(equation, [read(atom, values) for atom in equation.invars], params)
     values.update(zip(equation.outvars, outputs, strict=True))
+
+
+def replay(
+    jaxpr: jex.Jaxpr,
+    consts: Sequence[Any],
+    inputs: Sequence[Any],
+    rule: Callable[[jex.JaxprEqn, list[Any]], Sequence[Any]],
+) -> list[Any]:
+    """Evaluate a jaxpr, with `rule` giving the outputs of each equation from its inputs."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+    for equation in jaxpr.eqns:
+        outputs = rule(equation, [read(atom, values) for atom in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom, values) for atom in jaxpr.outvars]

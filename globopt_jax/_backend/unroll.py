@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core as jex
 
-from .jaxprs import apply, equations, read
+from .jaxprs import apply, equations, replay
 
 T = TypeVar("T")
 
@@ -42,20 +42,19 @@ def unrolled(fun: Callable[..., T]) -> Callable[..., T]:
 
 
 def _replay(closed: jex.ClosedJaxpr, *inputs: Any) -> list[Array]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-    for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, [read(atom, values) for atom in equation.invars]
-        outputs: Sequence[Array] | None = None
-        if name == "jit":
-            outputs = _replay(equation.params["jaxpr"], *given)
-        elif name == "scan":
-            outputs = _scan(equation, given)
-        elif name in _RULES:
-            outputs = _RULES[name](*given, **equation.params)
-        outputs = apply(equation, given) if outputs is None else outputs
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom, values) for atom in jaxpr.outvars]
+    return replay(closed.jaxpr, closed.consts, inputs, _rewritten)
+
+
+def _rewritten(equation: jex.JaxprEqn, inputs: list[Any]) -> Sequence[Array]:
+    name = equation.primitive.name
+    outputs: Sequence[Array] | None = None
+    if name == "jit":
+        outputs = _replay(equation.params["jaxpr"], *inputs)
+    elif name == "scan":
+        outputs = _scan(equation, inputs)
+    elif name in _RULES:
+        outputs = _RULES[name](*inputs, **equation.params)
+    return apply(equation, inputs) if outputs is None else outputs
 
 
 def _scan(equation: jex.JaxprEqn, inputs: list[Any]) -> list[Array] | None:

@@ -52,6 +52,7 @@ def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: 
         nfev=progress.nfev,
         ngev=progress.ngev,
         nit=state.nit,
+        ndiff=progress.ndiff,
         minima=minima.replace(**jax.tree.map(task.layout.unravel, boxes)),
         multipliers=Multipliers(duals[:m], duals[m:]) if task.constrained else None,
     )

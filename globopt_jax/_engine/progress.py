@@ -20,19 +20,21 @@ class Progress(Point):
             without counting those points twice, and so gives the result of an unbroken run.
         live: Whether the step under way will be kept. Every write to a `Pool` must be masked with
             it, since the driver masks all of a state but its pools.
+        ndiff: The evaluations at which a NaN derivative was replaced by a finite difference.
     """
 
     nfev: Array
     ngev: Array
     prepaid: Array
     live: Array
+    ndiff: Array
 
     @classmethod
     def start(cls, task: Task) -> Self:
         zero = jnp.int32(0)
         fun = jnp.array(jnp.nan, task.dtype)
         violation = jnp.array(jnp.inf if task.constrained else 0, task.dtype)
-        return cls(task.x0, fun, violation, zero, zero, zero, jnp.array(True))
+        return cls(task.x0, fun, violation, zero, zero, zero, jnp.array(True), zero)
 
     def on_target(self, task: Task) -> Array:
         """Whether the incumbent meets the target. A value of -inf always does."""

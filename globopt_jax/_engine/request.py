@@ -58,7 +58,7 @@ class Request:
         paid = granted > 0
         if self.points.ndim == 1:
             found = evaluate(jnp.where(paid, self.points, progress.x), self.need)
-            best = Point(found.x, found.fun, found.violation)
+            best, mask = Point(found.x, found.fun, found.violation), paid
         else:
             mask = jnp.arange(self.rows) < granted
             spare = jnp.where(paid, self.points[0], progress.x)
@@ -68,6 +68,10 @@ class Request:
             # The branch also keeps XLA from computing the points anew inside the objective's loops.
             found = when(paid, run, blank).replace(x=points)
             best = Point(points, found.fun, found.violation).best_row(task)
+        if found.differenced is not None:
+            # A request that the budget cut short is served again, and counted then.
+            replaced = jnp.sum(found.differenced & mask & progress.live, dtype=jnp.int32)
+            progress = progress.replace(ndiff=progress.ndiff + replaced)
         wins = jnp.where(self.wins_ties, ~progress.beats(task, best), best.beats(task, progress))
         return found.replace(notes=self.notes), progress.moved_to(best, wins & paid & self.eligible)
 

@@ -5,12 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._backend.record import Record
 from . import display
 from .status import Status
 
 _DETAILS = ("violation", "lower_bound", "certified", "nfev", "ngev", "nit")
+_DIFFERENCED = (
+    "Some derivatives were NaN at finite values and were replaced by finite differences, which "
+    "are less accurate; ndiff counts them."
+)
 
 
 class Minima(Record):
@@ -68,6 +73,8 @@ class Result(Record):
         multipliers: The `Multipliers` at `x`, or None without constraints.
         state: What `minimize(..., state=)` needs to resume, if `keep_state` asked for it.
         history: The `History`, if `minimize(..., history=True)` asked for it.
+        ndiff: How many of the `ngev` evaluations used finite differences, because automatic
+            differentiation gave NaN at a finite value.
     """
 
     x: Any
@@ -84,14 +91,18 @@ class Result(Record):
     multipliers: Multipliers | None = None
     state: Any = None
     history: History | None = None
+    ndiff: ArrayLike = 0
 
     @property
     def message(self) -> str:
         """The status in words. For a batch, a line for each status with its count."""
         codes = np.asarray(self.status)
+        differenced = np.count_nonzero(self.ndiff)
         if codes.ndim == 0:
-            return Status(int(codes)).message
-        return "\n".join(f"{n} {s.name}: {s.message}" for s, n in _count_statuses(codes))
+            return Status(int(codes)).message + (f" {_DIFFERENCED}" if differenced else "")
+        lines = [f"{n} {s.name}: {s.message}" for s, n in _count_statuses(codes)]
+        lines += [f"{differenced} of them: {_DIFFERENCED}"] if differenced else []
+        return "\n".join(lines)
 
     def to_dataframe(self) -> Any:
         """Return a pandas table with a row for each instance, and a column for each variable."""
@@ -111,17 +122,22 @@ class Result(Record):
         names += ["violation"] if self.multipliers is not None else []
         names += ["lower_bound", "certified"] if np.any(self.lower_bound > -np.inf) else []
         rows = {name: display.show(getattr(self, name)) for name in names}
-        counts = {"nfev": self.nfev, "ngev": self.ngev, "nit": self.nit}
+        counts: dict[str, ArrayLike] = {"nfev": self.nfev, "ngev": self.ngev, "nit": self.nit}
+        counts |= {"ndiff": self.ndiff} if np.any(self.ndiff) else {}
         counts["minima"] = self.minima.count
         if codes.ndim == 0:
             status = {"status": f"{Status(int(codes)).name}. {self.message}"}
-            return "Result", status | rows | {name: f"{int(n):,}" for name, n in counts.items()}
+            return "Result", status | rows | {
+                name: f"{np.asarray(n).item():,}" for name, n in counts.items()
+            }
         title = f"Result of {codes.size:,} instances, {np.sum(self.success):,} successful"
         if "certified" in rows:
             rows["certified"] = f"{np.sum(self.certified):,} of {codes.size:,}"
         for name, n in counts.items() if codes.size else ():
             rows[name] = f"mean {np.mean(np.asarray(n)):,.1f}, most {np.max(n):,}"
         statuses = {s.name: f"{n:,}. {s.message}" for s, n in _count_statuses(codes)}
+        if differenced := np.count_nonzero(self.ndiff):
+            statuses["differences"] = f"{differenced:,}. {_DIFFERENCED}"
         return title, statuses | rows
 
     def __repr__(self) -> str:

@@ -1,17 +1,17 @@
 """A problem as solvers see it: a flat vector, a box, and functions with their derivatives."""
 
 import enum
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._backend.linalg import dot, max_abs
+from .._backend.precision import full_precision
 from .._backend.record import Record, static
 from .layout import Layout
+from .slopes import Differentiable, at_each
 from .tracing import Traced
 
 
@@ -24,6 +24,8 @@ class Need(enum.Flag):
     JACOBIAN = enum.auto()
     """The Jacobian of the residuals, and the gradient that follows from it."""
     HESSIAN = enum.auto()
+    NO_DIFFERENCES = enum.auto()
+    """Leave a derivative NaN rather than replace it by a finite difference, as a bound requires."""
 
 
 class Evaluation(Record):
@@ -46,6 +48,8 @@ class Evaluation(Record):
     hessian: Any = None
     notes: Any = None
     """What the solver attached to its request."""
+    differenced: Array | None = None
+    """Whether a derivative that came out NaN was replaced by a finite difference."""
 
     @property
     def rank(self) -> Array:
@@ -137,57 +141,51 @@ class Task(Record):
         return jnp.where(violation <= self.constraint_tol, 0, violation)
 
     def fun(self, x: Array) -> Array:
-        value = self.objective(x, self.data)
-        return jnp.sum(jnp.square(value)) if self.least_squares else value
+        return self._in_box(self.objective, self.least_squares)(x)
 
     def evaluate(self, x: Array, need: Need = Need.VALUE) -> Evaluation:
         """Evaluate a point, or each row of a block, without counting. Solvers ask the driver."""
-        if x.ndim > 1:
-            return jax.vmap(lambda x: self.evaluate(x, need))(x)
-        found: dict[str, Any] = {}
-        if Need.JACOBIAN in need:
-            residuals, jacobian = self._linearize(self.objective, x)
-            found.update(residuals=residuals, jacobian=jacobian)
-            found.update(fun=dot(residuals, residuals), gradient=2 * dot(jacobian.T, residuals))
-        elif Need.GRADIENT in need:
-            found["fun"], found["gradient"] = self._value_and_gradient(x)
-        else:
-            found["fun"] = self.fun(x)
-        if Need.HESSIAN in need:
-            found["hessian"] = jax.jacfwd(lambda x: self._value_and_gradient(x)[1])(x)
-
-        for name, constraint in {"ineq": self.ineq, "eq": self.eq}.items():
-            if constraint is None:
-                rows, slopes = jnp.zeros(0, x.dtype), jnp.zeros((0, self.n), x.dtype)
-            elif need:
-                rows, slopes = self._linearize(constraint, x)
-            else:
-                rows = constraint(x, self.data)
-            found[name] = rows
-            if need:
-                found[f"{name}_jacobian"] = slopes
-        violation = jnp.zeros((), x.dtype)
+        with full_precision():  # The user's own derivative rules are traced only now.
+            found = self._with_derivatives(x, need) if need else self._values(x)
+        violation = jnp.zeros(x.shape[:-1], x.dtype)
         if self.constrained:
-            rows = jnp.concatenate([jnp.maximum(found["ineq"], 0), found["eq"]])
-            violation = max_abs(jnp.where(jnp.isnan(rows), jnp.inf, rows))
+            rows = jnp.concatenate([jnp.maximum(found["ineq"], 0), found["eq"]], axis=-1)
+            violation = at_each(max_abs, jnp.where(jnp.isnan(rows), jnp.inf, rows))
         return Evaluation(x=x, violation=violation, **found)
 
-    def _value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        # A loop of unknown length has no reverse derivative.
-        if "while" in self.objective.trace.primitives:
-            return _push_forward(self.fun, x)
-        return jax.value_and_grad(self.fun)(x)
+    def _values(self, x: Array) -> dict[str, Array]:
+        found = {"fun": at_each(self.fun, x)}
+        for name, constraint in {"ineq": self.ineq, "eq": self.eq}.items():
+            found[name] = at_each(self._in_box(constraint) if constraint else _no_rows, x)
+        return found
 
-    def _linearize(self, function: Traced, x: Array) -> tuple[Array, Array]:
-        # A custom reverse rule has no forward derivative.
-        if "custom_vjp_call" in function.trace.primitives:
-            jacobian, value = jax.jacrev(lambda x: (function(x, self.data),) * 2, has_aux=True)(x)
-            return value, jacobian
-        value, columns = _push_forward(lambda x: function(x, self.data), x)
-        return value, columns.T
+    def _with_derivatives(self, x: Array, need: Need) -> dict[str, Array]:
+        differences = Need.NO_DIFFERENCES not in need
+        scalar = self._in_box(self.objective, self.least_squares)
+        if Need.JACOBIAN in need:
+            residuals, columns, differenced = self._in_box(self.objective).slopes(x, differences)
+            fun, gradient = at_each(_squares_and_gradient, residuals, columns)
+            found = {"residuals": residuals, "jacobian": columns.mT}
+        else:
+            (fun, gradient, differenced), found = scalar.slopes(x, differences), {}
+        if Need.HESSIAN in need:
+            found["hessian"] = at_each(scalar.hessian, x)
+        for name, constraint in {"ineq": self.ineq, "eq": self.eq}.items():
+            if constraint is None:
+                rows, columns = at_each(_no_rows, x), jnp.zeros((*x.shape, 0), x.dtype)
+            else:
+                rows, columns, replaced = self._in_box(constraint).slopes(x, differences)
+                differenced |= replaced
+            found |= {name: rows, f"{name}_jacobian": columns.mT}
+        return found | {"fun": fun, "gradient": gradient, "differenced": differenced}
+
+    def _in_box(self, function: Traced, squared: bool = False) -> Differentiable:
+        return Differentiable(function, self.data, self.lower, self.upper, squared)
 
 
-def _push_forward(fun: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """Return a value and its derivative along each coordinate, stacked in front."""
-    basis = jnp.eye(len(x), dtype=x.dtype)
-    return jax.vmap(lambda v: jax.jvp(fun, (x,), (v,)), out_axes=(None, 0))(basis)
+def _no_rows(x: Array) -> Array:
+    return jnp.zeros(0, x.dtype)
+
+
+def _squares_and_gradient(residuals: Array, columns: Array) -> tuple[Array, Array]:
+    return dot(residuals, residuals), 2 * dot(columns, residuals)

@@ -5,6 +5,7 @@ stale answer, and each new lambda would compile again. Tracing on every call, an
 traces, avoids both.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax import Array
 from jax.extend import core as jex
 
 from .._backend.jaxprs import equations
+from .._backend.precision import at_full_precision
 from .._backend.record import Record, static
 
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -30,6 +32,11 @@ class Trace:
         self._key = (_describe_jaxpr(jaxpr), out_tree, derivative)
         self._hash = hash(self._key)
 
+    @functools.cached_property
+    def runnable(self) -> jex.Jaxpr:
+        """The jaxpr as a problem's function is run: with its matrix products at full precision."""
+        return at_full_precision(self.jaxpr)
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -44,7 +51,7 @@ class Traced(Record):
     trace: Trace = static()
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.trace.jaxpr, self.consts, *jax.tree.leaves(args))
+        outputs = jax.core.eval_jaxpr(self.trace.runnable, self.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.trace.out_tree, [jnp.asarray(a) for a in outputs])
 
     @property

@@ -80,5 +80,7 @@ class Checkpoint:
         index = arrays["index"]
         columns = [array for name, array in arrays.items() if name.isdigit()]
         expected = [((len(index), *a.shape), a.dtype) for a in jax.tree.leaves(self._plan.result)]
+        if len(columns) == len(expected) - 1:  # Format 1 lacks the last, `ndiff`.
+            columns.append(np.zeros(len(index), np.int32))
         inside = np.all((index >= 0) & (index < self._plan.batch.size))
         return columns if inside and [(a.shape, a.dtype) for a in columns] == expected else None

@@ -27,7 +27,9 @@ _FORMER_NAMES = [
     (r"\.x$", ".genes"),
 ]
 # Arrays that format 1 lacked. Zero is right for each, wherever that release could stop a run.
-_ADDED = re.compile(r"\.(barren|check\.opening|sums\.\w+|scores\.x|epoch\.\w+|stack\.dropped)$")
+_ADDED = re.compile(
+    r"\.(barren|ndiff|check\.opening|sums\.\w+|scores\.x|epoch\.\w+|stack\.dropped)$"
+)
 
 
 def from_outline(outline: str, arrays: Sequence[Array], like: State) -> list[Array]:

@@ -141,7 +141,10 @@ def _decode(node: Any, arrays: Any) -> Any:
         return _SEQUENCES[kind](_decode(child, arrays) for child in parts)
     if kind in _MAPPINGS:
         return _MAPPINGS[kind]((key, _decode(child, arrays)) for key, child in parts)
-    return _RECORDS[kind](**{field: _decode(child, arrays) for field, child in parts.items()})
+    fields = {field: _decode(child, arrays) for field, child in parts.items()}
+    if kind == "Result":  # Format 1 had no differences to count.
+        fields.setdefault("ndiff", np.zeros_like(fields["ngev"]))
+    return _RECORDS[kind](**fields)
 
 
 def _with_structure(value: Any, structure: Any) -> Any:

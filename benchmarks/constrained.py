@@ -130,8 +130,8 @@ def family(name):
         return timing, *timing.output
 
     runs = {
-        f"Default solver, `max_evals={BUDGET}`": ours(max_evals=BUDGET),
         "Default solver": ours(),
+        f"Tuned: `max_evals={BUDGET}`": ours(max_evals=BUDGET),
         f"SciPy SLSQP, {STARTS} starts": theirs(Peer.slsqp, SLSQP_INSTANCES),
         "SciPy `shgo`": theirs(Peer.shgo, SHGO_INSTANCES),
         "SciPy `differential_evolution`, then SLSQP": theirs(Peer.evolution, EVOLUTION_INSTANCES),

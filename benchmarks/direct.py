@@ -57,14 +57,18 @@ def run() -> None:
     points = np.random.default_rng(1).random((BUDGET, 6))
     values = jax.vmap(problem.fun, in_axes=(0, None))
     bare = jax.jit(lambda shifts: jax.lax.map(lambda s: values(points, s).min(), shifts))
+    title = f"{INSTANCES:,} shifted Hartman 6, right to 0.1%"
     compare(
-        f"DIRECT on {INSTANCES:,} shifted Hartman 6, right to 0.1%",
-        ours("`Direct()`", go.Direct()),
+        f"The original DIRECT on {title}",
         ours('`Direct("original", polish=False)`', go.Direct("original", polish=False)),
-        ours('`Direct("locally_biased", polish=False)`', go.Direct("locally_biased", polish=False)),
         peer("SciPy `direct`", with_scipy, False),
-        peer("SciPy `direct`, locally biased", with_scipy, True),
         peer("NLopt `GN_ORIG_DIRECT`", with_nlopt, nlopt.GN_ORIG_DIRECT),
+    )
+    compare(
+        f"Locally biased DIRECT on {title}",
+        ours('`Direct("locally_biased", polish=False)`', go.Direct("locally_biased", polish=False)),
+        peer("SciPy `direct`, locally biased", with_scipy, True),
         peer("NLopt `GN_DIRECT_L`", with_nlopt, nlopt.GN_DIRECT_L),
+        ours("`Direct()`, which also descends with gradients", go.Direct()),
         Row("Bare objective", measure(lambda: bare(shifts), INSTANCES, compiles=True), BUDGET),
     )

@@ -62,12 +62,10 @@ def run() -> None:
         return Row(name, timing, evaluations, values <= truth[: len(values)] * (1 + 1e-6))
 
     def ours():
-        return go.minimize_batch(
-            CASE.problem, args=(T, ys), in_axes=(None, 0), max_evals=600, progress=False
-        )
+        return go.minimize_batch(CASE.problem, args=(T, ys), in_axes=(None, 0), progress=False)
 
     def fit(y):
-        return go.minimize(CASE.problem, args=(T, y), max_evals=600)
+        return go.minimize(CASE.problem, args=(T, y))
 
     jax.block_until_ready(jnp.zeros(1) + 1)  # Neither side should pay for starting XLA.
     batch = measure(ours, INSTANCES, compiles=True)
@@ -82,7 +80,8 @@ def run() -> None:
         compiles=False,
         repeats=1,
     )
-    points = qmc.scale(qmc.Halton(3, seed=0).random(600), LOWER, UPPER)
+    evaluations = int(np.mean(batch.output.nfev))
+    points = qmc.scale(qmc.Halton(3, seed=0).random(evaluations), LOWER, UPPER)
     values = jax.vmap(CASE.problem.fun, in_axes=(0, None, None))
     bare = jax.jit(lambda ys: jax.lax.map(lambda y: values(points + y[0], T, y).min(), ys))
     compare(
@@ -91,5 +90,5 @@ def run() -> None:
         row("`jit(vmap(minimize))`", own_vmap, own_vmap.output.fun, own_vmap.output.nfev),
         row(f"Optimistix under `vmap`, {STARTS} starts", optimistix, *optimistix.output),
         row(f"SciPy `least_squares`, {STARTS} starts", scipy, *scipy.output),
-        Row("Bare objective", measure(lambda: bare(ys), INSTANCES, compiles=True), 600),
+        Row("Bare objective", measure(lambda: bare(ys), INSTANCES, compiles=True), evaluations),
     )

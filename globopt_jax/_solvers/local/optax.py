@@ -1,4 +1,4 @@
-"""Any optax optimizer as a local solver. Nothing here imports optax."""
+"""An optax optimizer as a local solver. Nothing here imports optax."""
 
 import dataclasses
 import functools
@@ -218,7 +218,15 @@ class Optax(Verified):
     def prepare(self, task: Task, max_evals: int) -> Self:
         if self._traced is not None:
             return self
-        return self.replace(transformation=None, _traced=_Optimizer.of(task, self.transformation))
+        try:
+            traced = _Optimizer.of(task, self.transformation)
+        except (AttributeError, TypeError, ValueError) as error:
+            error.add_note(
+                "Optax gives an optimizer the gradient, x as its parameters, and value, grad and "
+                "value_fn. One that needs more, such as lookahead or sophia, cannot be used."
+            )
+            raise
+        return self.replace(transformation=None, _traced=traced)
 
     def allowance(self, task: Task) -> int:
         return 30 * super().allowance(task)

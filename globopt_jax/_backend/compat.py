@@ -2,13 +2,15 @@
 
 import contextlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.experimental
 import numpy as np
 from jax import Array, lax
 from jax.extend import core as jex
+
+T = TypeVar("T")
 
 
 def enable_x64(enabled: bool) -> contextlib.AbstractContextManager[object]:
@@ -52,3 +54,9 @@ def no_mesh() -> contextlib.AbstractContextManager[object]:
         return jax.set_mesh(None)  # type: ignore[no-any-return]
     except ValueError:  # Older versions want an empty mesh for this.
         return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))  # type: ignore[no-any-return]
+
+
+def plain_constant(value: T) -> T | np.ndarray:
+    """Return a constant of a jaxpr as it is, but a NumPy array for one in JAX 0.7's own wrapper."""
+    is_wrapped = type(value).__name__ in ("LiteralArray", "TypedNdArray")
+    return np.asarray(value) if is_wrapped and not isinstance(value, np.ndarray) else value

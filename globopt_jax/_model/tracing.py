@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core as jex
 
+from .._backend.compat import plain_constant
 from .._backend.jaxprs import equations
 from .._backend.precision import at_full_precision
 from .._backend.record import Record, static
@@ -64,7 +65,8 @@ def trace(fun: Callable[..., Any], *examples: Any) -> Traced:
     """Trace `fun` afresh at arguments shaped like `examples`."""
     # The new lambda defeats JAX's own cache of traces.
     closed, outputs = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    return Traced(tuple(closed.consts), Trace(closed.jaxpr, jax.tree.structure(outputs)))
+    consts = tuple(map(plain_constant, closed.consts))
+    return Traced(consts, Trace(closed.jaxpr, jax.tree.structure(outputs)))
 
 
 def trace_differentiable(fun: Callable[..., Array], x: Any, data: Any) -> Traced:

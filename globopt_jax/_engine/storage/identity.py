@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core as jex
 
+from ..._backend.compat import plain_constant
 from ..._model.task import Task
 from ..._model.tracing import Trace
 from ..._model.validation import Arguments
@@ -118,6 +119,7 @@ def _plain(text: str) -> str:
 
 def _pieces(value: Any, visited: set[Any]) -> Iterator[Any]:
     """Yield text and bytes that depend on what a value is, and not on where it is in memory."""
+    value = plain_constant(value)
     if isinstance(value, _ARRAYS):
         yield from _array_pieces(value)
     elif isinstance(value, int | float | complex | str | bytes | enum.Enum | np.dtype | None):

@@ -1,5 +1,6 @@
 """NumPy code as an objective, and problems stated in SciPy's forms."""
 
+import contextlib
 import math
 import subprocess
 import sys
@@ -7,12 +8,14 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize as so
 import scipy.sparse
 from numpy.testing import assert_allclose
 
 import globopt_jax as go
+from globopt_jax._api.batch.inputs import Batch
 from globopt_jax._backend.compat import enable_x64
 from globopt_jax._model.validation import make_task
 
@@ -152,6 +155,162 @@ def test_the_answer_is_that_of_scipy(solver):
 def test_bad_scipy_forms_name_their_cause(options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         make_task(go.Problem.from_scipy(jnp.sum, **options), (), [0, 0])
+
+
+PAIRS, SIDES = [[0, 5], [1, 8]], [[0, 1], [5, 8]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("bounds", "box"),
+    [
+        (([0, 0], [10, 10]), [[0, 0], [10, 10]]),
+        (([0, 1], [5, 8]), SIDES),
+        ((np.array([0, 1]), np.array([5, 8])), SIDES),
+        (([0, 0, 1], [2, 3, 4]), [[0, 0, 1], [2, 3, 4]]),
+        ((0, np.inf), [[0, 0], [np.inf, np.inf]]),
+        ((0, [3, 4]), [[0, 0], [3, 4]]),
+        (((1, 0), (9, 8)), [[1, 0], [9, 8]]),
+        (((-np.inf, -np.inf), (1, 2)), [[-np.inf, -np.inf], [1, 2]]),
+        ([(0, 1), (5, 8)], PAIRS),
+        (zip([0, 5], [1, 8], strict=True), PAIRS),
+        (([0, 10], [0, 10]), [[0, 0], [10, 10]]),
+        (([None, 1], [5, 8]), [[-np.inf, 5], [1, 8]]),
+        (((0, 1), (0, 2), (0, 3)), [[0, 0, 0], [1, 2, 3]]),
+    ],
+)
+def test_a_fit_takes_lower_and_upper_as_least_squares_does(bounds, box):
+    problem = go.LeastSquares.from_scipy(go.blackbox(np.sin, shape=len(box[0])), bounds)
+    task = make_task(problem, (), np.ones(len(box[0])))
+    assert [task.lower.tolist(), task.upper.tolist()] == box
+
+
+@pytest.mark.parametrize(
+    ("bounds", "box"),
+    [
+        ([[0, 1], [5, 8]], PAIRS),
+        (((0, 1), (5, 8)), PAIRS),
+        (np.array([[0, 1], [5, 8]]), PAIRS),
+        (((0, 0), (9, 9)), [[0, 0], [9, 9]]),
+        ([(0, 0), (9, 9)], [[0, 9], [0, 9]]),
+    ],
+)
+def test_bounds_with_two_readings_name_both(bounds, box):
+    with pytest.warns(RuntimeWarning, match=r"read as Bounds\(.*not as Bounds\("):
+        problem = go.LeastSquares.from_scipy(np.sin, bounds)
+    assert [problem.lower.tolist(), problem.upper.tolist()] == box
+
+
+def guarded_log(x):
+    try:
+        return (math.log(x[0]) - 1) ** 2
+    except Exception:
+        return 1e10
+
+
+def guarded_in_a_corner(x):
+    """No trial point comes near the corner, so only the caught error shows."""
+    try:
+        bonus = math.sqrt(x[0] - 2.9999)
+    except Exception:
+        bonus = 0
+    return x[1] - bonus
+
+
+def guarded_assignment(x):
+    y = x.copy()
+    with contextlib.suppress(TypeError):
+        y[0] = 0
+    return y.sum()
+
+
+def by_type(x):
+    return x.sum() if isinstance(x, np.ndarray) else x[0]
+
+
+def through_a_view(x):
+    y = x + 0
+    view = y[:1]
+    view *= 2
+    return y.sum()
+
+
+CORNER = np.array([3.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    "fun", [guarded_log, guarded_in_a_corner, guarded_assignment, by_type, through_a_view]
+)
+def test_a_trace_that_differs_from_real_calls_is_not_used(fun):
+    problem = go.Problem.from_scipy(fun, [(1, 3)] * 2, {"type": "eq", "fun": fun})
+    found = make_task(problem, (), None).evaluate(CORNER)
+    assert found.fun == found.eq[0] == fun(CORNER)
+    with_data = go.LeastSquares.from_scipy(lambda x, c: c * fun(x), [(1, 3)] * 2)
+    batch = Batch.gather(with_data, go.BFGS(), (CORNER,), 0, None, None, None, None)
+    assert batch.example.task.calls_host
+
+
+@pytest.mark.parametrize(
+    ("fun", "args"), [(lambda x: x[0] + x[2], ()), (lambda x, i: x[i].sum(), (np.array([0, 2]),))]
+)
+def test_an_index_out_of_range_is_not_clamped(fun, args):
+    with pytest.raises(IndexError):
+        go.minimize(go.Problem.from_scipy(fun, [(0, 1)] * 2), args=args)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_faithful_trace_is_kept(x64):
+    def hides_nothing(x):
+        try:
+            return 1 / x[0] + (x[1] - 0.5) ** 0.5 + (1e4 + x[0] - 1e4)
+        except ZeroDivisionError:
+            return np.inf
+
+    with enable_x64(x64):
+        for fun in (hides_nothing, lambda x: x.at[0].set(1).sum()):
+            assert not make_task(go.Problem.from_scipy(fun, [(0, 1)] * 2), (), None).calls_host
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("wrap", [go.Problem.from_scipy, lambda f: go.Problem(go.blackbox(f))])
+def test_pandas_code_gets_the_values_that_pandas_gives(wrap):
+    table = pd.DataFrame({"a": [1.0, 2.0, 4.0], "b": [1.0, np.nan, 3.0]})
+
+    def guarded(x, table):
+        try:
+            return x[0] * table["a"].iloc[-1]
+        except Exception:
+            return 1e10
+
+    cases = [
+        (guarded, table),
+        (lambda x, a: x[0] * a.std(), table["a"]),
+        (lambda x, b: x[0] * b.sum(), table["b"]),
+        (lambda x, b: x[0] * b.sum(), np.ma.masked_greater([1.0, 2.0, 4.0], 3)),
+        (lambda x, m: x[0] * (m * m)[0, 1], np.asmatrix([[1.0, 2.0], [3.0, 4.0]])),
+    ]
+    for fun, data in cases:
+        task = make_task(wrap(fun), (data,), CORNER)
+        assert task.fun(CORNER) == pytest.approx(fun(CORNER, data))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_black_box_may_call_jax_numpy(x64):
+    fun = go.blackbox(lambda x: jnp.cosh(x[0] - 1) if jnp.abs(x[0]) < 5 else 99.0)
+    with enable_x64(x64):
+        assert_allclose(jax.jit(jax.grad(fun))(jnp.array([2.0])), np.sinh(1), rtol=1e-6)
+        assert_allclose(go.minimize(go.Problem(fun, [-3], [3]), go.BFGS()).x, 1, atol=1e-3)
+
+
+def test_dtypes_in_and_out_of_a_black_box():
+    coarse = go.blackbox(lambda x: np.sin(np.float32(x)))
+    assert_allclose(jax.jit(jax.grad(coarse))(0.7), np.cos(0.7), rtol=1e-4)
+    assert np.isnan(jax.jit(go.blackbox(lambda x: np.ma.log(x)))(-1.0))
+    decay = go.Problem(go.blackbox(lambda x, t: np.exp(-t * x).sum() + (t**5).sum()), 0, 1)
+    with pytest.warns(RuntimeWarning, match="other values with its uint16"):
+        make_task(decay, (np.array([1, 2], np.uint16),), None)
+    with enable_x64(False):
+        assert make_task(decay, (np.array([1000]),), None).fun(np.float32(1)) == np.float32(1e15)
 
 
 @pytest.mark.slow

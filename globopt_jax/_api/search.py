@@ -107,6 +107,8 @@ class Search(Record):
 
     def _column(self, name: str, given: Any) -> Any:
         rows = len(self._points)
+        if isinstance(given, np.ma.MaskedArray):
+            given = np.ma.filled(given.astype(float), np.nan)
         column = (jnp if is_traced(given) else np).asarray(given, self._task.dtype)
         if column.shape == (rows,):
             return column

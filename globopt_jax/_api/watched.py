@@ -12,13 +12,14 @@ from .._engine.job import Job, State
 from .._engine.solver import Solver
 from .._engine.storage.archive import Arrays
 from .._engine.storage.folder import Folder, Schedule
-from .._engine.storage.identity import digest, identify, name_data, probe
+from .._engine.storage.identity import digest, identify
+from .._engine.storage.probes import Probes
 from .._engine.storage.snapshots import read_states, write_states
 from .._engine.storage.states import SavedState
 from .._engine.watch import progress_bar, watching
+from .._model.data.arguments import Arguments
 from .._model.result import History, Result
 from .._model.status import Status
-from .._model.validation import Arguments
 
 _SNAPSHOT = "state"
 _SHORTEST_WAIT_SECONDS = 0.5
@@ -35,15 +36,18 @@ def open_checkpoint(
 ) -> Folder:
     # A loaded state counts as it was stored, so that a migration does not make it another.
     arrays = [*state.arrays, state.x0] if isinstance(state, SavedState) else state
+    names = Arguments(args).names
+    if len(names) != len(job.task.data):  # Lists or tables have become arrays.
+        names = [f"array {i} of args" for i in range(len(job.task.data))]
     identity = {
         "the call": "minimize",
-        **dict(zip(name_data(Arguments(args)), map(digest, job.task.data), strict=True)),
+        **dict(zip(names, map(digest, job.task.data), strict=True)),
         "key": digest(job.key),
         **identify(job, solver),
         "x0": digest(job.task.x0 if job.task.has_x0 else None),
         "state": digest(jax.tree.leaves(arrays)),
     }
-    return Folder(path, identity, probe(job.task))
+    return Folder(path, identity, Probes(lambda _: job.task))
 
 
 def solve_watched(
@@ -137,6 +141,8 @@ def _resumed(folder: Folder, job: Job) -> tuple[Job, _Log]:
     saved = read_states(folder, _SNAPSHOT, first_state.eval_shape(job.replace(state=None))).get(0)
     if saved is None:
         return job, _Log()
+    best = saved.state.progress
+    folder.require_same_values(0, best.x, best.fun, best.violation)
     if saved.nfev > job.task.max_evals:
         raise ValueError(
             f"The checkpoint has already made {saved.nfev} evaluations, more than max_evals = "

@@ -60,3 +60,9 @@ def plain_constant(value: T) -> T | np.ndarray:
     """Return a constant of a jaxpr as it is, but a NumPy array for one in JAX 0.7's own wrapper."""
     is_wrapped = type(value).__name__ in ("LiteralArray", "TypedNdArray")
     return np.asarray(value) if is_wrapped and not isinstance(value, np.ndarray) else value
+
+
+def high_level_settings(parameter: object) -> Mapping[str, Any] | None:
+    """Return the settings of a high-level primitive, if an equation's parameter is one."""
+    is_primitive = hasattr(parameter, "in_avals") and hasattr(parameter, "expand")
+    return getattr(parameter, "params", None) if is_primitive else None

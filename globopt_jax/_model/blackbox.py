@@ -1,10 +1,10 @@
 """Functions that JAX cannot trace: called on the host, and differentiated by finite differences."""
 
 import contextlib
-import contextvars
 import dataclasses
+import itertools
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,43 +13,20 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .layout import Layout, is_traced
+from .._backend.compat import enable_x64
+from .._backend.keys import is_key
+from .._backend.warning import warn
+from . import samples
+from .agreement import agree, for_real, is_faithful
+from .data.arguments import is_foreign
+from .layout import is_traced
+from .samples import Known
 
 _EPS = float(np.finfo(float).eps)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Known:
-    """What is known of a traced input: a value that it may take, and the range that it stays in."""
-
-    example: Any
-    lower: Any = -np.inf
-    upper: Any = np.inf
-
-
-_context: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("context")
-
-
-@contextlib.contextmanager
-def knowing(
-    layout: Layout, x: Any, start_and_box: tuple[Any, Any, Any], data: Any, actual_data: Any
-) -> Iterator[None]:
-    """Tell any black box that is called on this very `x` or `data` what they stand for."""
-    token = _context.set((layout, x, start_and_box, data, actual_data))
-    try:
-        yield
-    finally:
-        _context.reset(token)
-
-
-def _facts(inputs: list[Array]) -> list[_Known]:
-    known = {}
-    if context := _context.get(None):
-        layout, x, start_and_box, data, actual_data = context
-        parts = (jax.tree.leaves(layout.unravel(flat)) for flat in start_and_box)
-        known = dict(zip(map(id, jax.tree.leaves(x)), map(_Known, *parts), strict=True))
-        known.update(zip(map(id, data), map(_Known, actual_data), strict=True))
-    return [known.get(id(leaf), _Known(leaf)) for leaf in inputs]
+# The points at which a trace is compared with real calls.
+_COMPARISONS = 6
+# What a function raises if an argument is of the wrong kind, whatever its value.
+_FAULTS_OF_FORM = (AttributeError, LookupError, TypeError)
 
 
 def blackbox(
@@ -72,7 +49,7 @@ def blackbox(
             the start to find out, with ones for any input whose value is not yet known.
         differences: "central", or "forward" for half the calls and less accuracy.
         step: The relative step. The default is 6e-6, or 1.5e-8 for forward differences. Raise it if
-            `fun` is noisy.
+            `fun` is noisy. It is 5e-3 or 3e-4 if that first call returns float32.
 
     >>> import math, globopt_jax as go
     >>> fun = go.blackbox(lambda x: math.cos(x[0]) + (x[1] - 1) ** 2 if x[0] > 0 else 2.0)
@@ -92,7 +69,7 @@ def blackbox(
 
 @dataclasses.dataclass(frozen=True)
 class Blackbox:
-    """A wrapped function. With `if_needed` it is a black box only where tracing it fails."""
+    """A wrapped function. With `if_needed` it is a black box only if no faithful trace exists."""
 
     fun: Callable[..., Any]
     shape: tuple[int, ...] | None = None
@@ -101,36 +78,52 @@ class Blackbox:
     if_needed: bool = False
 
     def __call__(self, *inputs: Any) -> Any:
-        if self.if_needed:
-            # A real fault in the function is raised again when the host calls it.
-            with contextlib.suppress(Exception):
-                return self.fun(*inputs)
         leaves, tree = jax.tree.flatten(inputs)
         traced = [leaf for leaf in leaves if is_traced(leaf)]
         others = tuple(None if is_traced(leaf) else leaf for leaf in leaves)
-        call = _Call(self.fun, tree, others)
+        facts = samples.facts(traced, _COMPARISONS)
+        call = _Call(self.fun, tree, others, tuple(map(_is_int64, facts)))
+        points = [[fact.example(turn) for fact in facts] for turn in range(_COMPARISONS)]
+        if (original := samples.original_args(inputs)) is not None:
+            _require_same_values(call, original, points)
         if not traced:
-            return call()
-        facts = _facts(traced)
+            with jax.ensure_compile_time_eval():
+                if self.if_needed:
+                    with contextlib.suppress(Exception):
+                        return self.fun(*inputs)
+                return call()
+        if self.if_needed:
+            as_given = lambda *values: self.fun(*call.inputs(values))
+            if is_faithful(as_given, traced, points, call):
+                return self.fun(*inputs)
+
+        shape, step = self.shape, self.step
+        if shape is None or samples.is_tentative():
+            found = _probe(call, points[0], any(fact.made_up for fact in facts))
+            shape = found.shape if shape is None else shape
+            if step is None and found.dtype == np.float32:
+                step = float(np.finfo(np.float32).eps) ** (1 / (2 + self.central))
+        _report_wrapping(call, points[1])
         dtype = jnp.result_type(float, *traced)
         box = [
             jnp.broadcast_to(jnp.asarray(bound, dtype), leaf.shape)
             for fact, leaf in zip(facts, traced, strict=True)
             for bound in (fact.lower, fact.upper)
         ]
-        shape = _probe(call, traced, facts) if self.shape is None else self.shape
         shapes = tuple(leaf.shape for leaf in traced)
-        return _on_host(
-            _Derivative(call, shape, shapes, dtype, self.central, self.step), traced, box
-        )
+        return _on_host(_Derivative(call, shape, shapes, dtype, self.central, step), traced, box)
 
 
 class _Call:
     """A function with its untraced inputs in place. Equal calls share compiled code."""
 
-    def __init__(self, fun: Callable[..., Any], tree: Any, others: tuple[Any, ...]) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], tree: Any, others: tuple[Any, ...], int64: tuple[bool, ...]
+    ) -> None:
         self.fun, self.tree, self.others = fun, tree, others
-        self._key = (id(fun), tree, tuple(map(id, others)))
+        self._int64 = int64  # Which traced inputs the user holds in 64 bits, though JAX may not.
+        self._x64 = jnp.result_type(float) == np.float64
+        self._key = (id(fun), tree, tuple(map(id, others)), int64, self._x64)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -138,35 +131,107 @@ class _Call:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Call) and self._key == other._key
 
-    def __call__(self, *values: np.ndarray) -> np.ndarray:
+    def inputs(self, values: Sequence[Any]) -> tuple[Any, ...]:
+        """Return the function's inputs, with `values` for the traced ones."""
         given = iter(values)
         leaves = [next(given) if leaf is None else leaf for leaf in self.others]
-        output = self.fun(*jax.tree.unflatten(self.tree, map(_as_numpy, leaves)))
-        if output is None or np.iscomplexobj(output):
-            raise ValueError(f"A black box must return real numbers, not {output!r}.")
-        return np.asarray(output, float)
+        return jax.tree.unflatten(self.tree, leaves)  # type: ignore[no-any-return]
+
+    def numpy_inputs(self, values: Sequence[Any]) -> tuple[Any, ...]:
+        pairs = zip(values, self._int64, strict=True)
+        inputs = self.inputs([np.asarray(a, np.int64) if wide else a for a, wide in pairs])
+        return jax.tree.map(_as_numpy, inputs)  # type: ignore[no-any-return]
+
+    def __call__(self, *values: Any) -> np.ndarray:
+        # Differences need all the digits of any jax.numpy calls that the function makes.
+        try:
+            with enable_x64(True):
+                return _as_output(self.fun(*self.numpy_inputs(values)))
+        except TypeError:  # JAX may refuse to mix float64 with the function's own float32 arrays.
+            if self._x64:
+                raise
+        with enable_x64(False):
+            return _as_output(self.fun(*self.numpy_inputs(values)))
+
+
+def _as_output(output: Any) -> np.ndarray:
+    """Return floats, with NaN for masked ones. Float32 stays so, to show how coarse it is."""
+    if output is None or np.iscomplexobj(output):
+        raise ValueError(f"A black box must return real numbers, not {output!r}.")
+    dtype = np.float32 if getattr(output, "dtype", None) == np.float32 else float
+    if isinstance(output, np.ma.MaskedArray):
+        return output.astype(dtype).filled(np.nan)  # type: ignore[no-any-return]
+    return np.asarray(output, dtype)
 
 
 def _as_numpy(leaf: Any) -> Any:
     """Copy an array, which the function may then overwrite."""
-    if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
+    plain = isinstance(leaf, jax.Array | np.ndarray | np.generic) and not is_foreign(leaf)
+    if not plain or is_key(leaf):
         return leaf
     return np.array(leaf, float if leaf.dtype.kind == "f" else None)[()]
 
 
-def _probe(call: _Call, traced: list[Array], facts: list[_Known]) -> tuple[int, ...]:
-    examples = [
-        np.ones(leaf.shape, leaf.dtype) if is_traced(fact.example) else np.asarray(fact.example)
-        for leaf, fact in zip(traced, facts, strict=True)
-    ]
+def _is_int64(fact: Known) -> bool:
+    example = fact.example(0)
+    return type(example) is int or getattr(example, "dtype", None) == np.int64
+
+
+def _probe(call: _Call, point: list[Any], made_up: bool) -> np.ndarray:
     try:
-        with np.errstate(all="ignore"):
-            return call(*examples).shape
-    except Exception:
-        if not any(is_traced(fact.example) for fact in facts):
+        with for_real():
+            return call(*map(_as_array, point))
+    except Exception as error:
+        if not made_up or (samples.is_tentative() and isinstance(error, _FAULTS_OF_FORM)):
             raise
         # The made-up input may be to blame. A real fault, or another shape, shows in the run.
-        return ()
+        return np.zeros(())
+
+
+def _as_array(example: Any) -> Any:
+    return np.asarray(example) if isinstance(example, numbers.Number) else example
+
+
+def _require_same_values(call: _Call, original: tuple[Any, ...], points: list[list[Any]]) -> None:
+    """Refuse converted `args` if the function gives other values with the user's own objects.
+
+    The `std` of a pandas Series is not that of its array, for one.
+    """
+    converted, real = [], []
+    with for_real():
+        for point in points[:2]:
+            values = list(map(_as_array, point))
+            try:
+                real.append(_as_output(call.fun(call.numpy_inputs(values)[0], *original)))
+            except Exception:  # It is written for the arrays.
+                return
+            converted.append(call(*values))
+    if not agree(converted, real, jnp.result_type(float)):
+        raise TypeError("The function gives other values if its args are converted to arrays.")
+
+
+def _report_wrapping(call: _Call, point: list[Any]) -> None:
+    """Warn if narrow or unsigned integers give another value than wide ones would."""
+    values = list(map(_as_array, point))
+    narrow = [getattr(a.dtype, "kind", "") in ("i", "u") and a.dtype != np.int64 for a in values]
+    if not any(narrow):
+        return
+    wide = [
+        np.asarray(a, np.int64) if is_narrow else a
+        for a, is_narrow in zip(values, narrow, strict=True)
+    ]
+    try:
+        with for_real():
+            same = agree([call(*values)], [call(*wide)], np.float32)
+    except Exception:  # It needs these dtypes, or fails here for reasons of its own.
+        return
+    if not same:
+        dtypes = sorted({str(a.dtype) for a in itertools.compress(values, narrow)})
+        warn(
+            f"A black box gives other values with its {' and '.join(dtypes)} arguments than with "
+            "int64. If they wrap around, as when an unsigned array is negated, the result is "
+            "wrong. Pass them as floats."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -211,7 +276,7 @@ class _Derivative:
                 f"A black box returned shape {value.shape} where {self.shape} was expected. "
                 "Give its shape as blackbox(fun, shape=...); it must be the same at every point."
             )
-        return value.reshape(self.shape)
+        return value.reshape(self.shape).astype(float)
 
     def _differenced(
         self, value: Callable[..., Any], point: list[Any], box: list[Any], along: tuple[int, ...]

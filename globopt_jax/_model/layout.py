@@ -3,6 +3,8 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import jax
@@ -27,8 +29,17 @@ def as_arrays(name: str, tree: Any) -> Any:
     """Turn a user's bounds or start into a pytree of arrays, on the host unless traced."""
 
     def convert(leaf: Any) -> Any:
+        if any(map(np.ma.is_masked, jax.tree.leaves(leaf))):
+            raise ValueError(
+                f"{name} has masked entries. Fill them; for no bound, use inf or -inf."
+            )
+        if callable(leaf):
+            raise ValueError(
+                f"{name} holds the function {leaf!r:.60}, but every leaf must be a number. Split "
+                "off the rest, as with equinox.partition, and put it back inside the objective."
+            )
         try:
-            array = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
+            array = jnp.asarray(leaf) if is_traced(leaf) else _on_host(leaf)
         except ValueError as error:
             raise ValueError(f"{name} has rows of unequal length: {leaf!r}.") from error
         if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu"):
@@ -40,10 +51,19 @@ def as_arrays(name: str, tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=_is_vector)
 
 
+def _on_host(leaf: Any) -> np.ndarray:
+    """Return an array whose dtype JAX knows, if the leaf holds real numbers."""
+    array = np.asarray(leaf)
+    objects = array.dtype == object and all(isinstance(a, Real | Decimal) for a in array.flat)
+    if objects or array.dtype.type is np.longdouble:
+        return array.astype(float)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
 def float_dtype(*trees: Any) -> np.dtype:
     """Return the widest dtype among the float arrays given, or else JAX's default float."""
     dtypes = [
-        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        jax.dtypes.canonicalize_dtype(float if leaf.dtype.itemsize >= 8 else np.float32)
         for leaf in jax.tree.leaves(trees)
         if isinstance(leaf, jax.Array | np.ndarray | np.generic)
         and jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -15,8 +15,8 @@ class Problem:
     """Minimize `fun(x, *args)` over a box, with optional constraints.
 
     `x` has the structure of the bounds, or of `x0` when there are none: an array, or a pytree such
-    as a dict of arrays. A list or tuple of numbers is one vector, and a scalar bound broadcasts
-    against the other. NaN from `fun` means "cannot evaluate here".
+    as a dict of arrays or an Equinox module. A list or tuple of numbers is one vector, and a scalar
+    bound broadcasts against the other. NaN from `fun` means "cannot evaluate here".
 
     Args:
         fun: A scalar function written in `jax.numpy`.
@@ -69,12 +69,14 @@ class Problem:
     ) -> Self:
         """Build a problem from the arguments that `scipy.optimize` takes. SciPy is not imported.
 
-        A function that JAX can trace is traced, and any other becomes a `blackbox`. As in SciPy,
-        the `args` of `minimize` go to `fun` alone. `jac`, `hess` and `keep_feasible` are not used.
+        A function is traced if JAX can trace it and the trace agrees with real calls at six points.
+        Any other becomes a `blackbox`. As in SciPy, the `args` of `minimize` go to `fun` alone.
+        `jac`, `hess` and `keep_feasible` are not used.
 
         Args:
             fun: The objective, or for `LeastSquares.from_scipy` the residuals.
             bounds: A `Bounds`, or one `(min, max)` pair for each variable with None for no bound.
+                `LeastSquares.from_scipy` also takes `(lower, upper)`, as `least_squares` does.
             constraints: A dict, `LinearConstraint`, `NonlinearConstraint` or `Bounds`, or a list
                 of them. A dict of type "ineq" means `fun(x) >= 0`, as in SciPy.
             integrality: 1 or True for each integer variable.
@@ -85,7 +87,8 @@ class Problem:
         >>> go.minimize(problem, go.BFGS()).x.tolist()
         [1.0, 0.0]
         """
-        options = scipy_forms.translate(bounds, constraints, integrality)
+        fit = issubclass(cls, LeastSquares)
+        options = scipy_forms.translate(bounds, constraints, integrality, fit)
         return cls(scipy_forms.traced_if_possible(fun), **options, constraint_tol=constraint_tol)
 
     def __repr__(self) -> str:

@@ -1,14 +1,17 @@
 """SciPy's forms of bounds, constraints and integrality, recognized by their attributes."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.warning import warn
 from .blackbox import Blackbox
+
+_Box = tuple[np.ndarray, np.ndarray]
 
 
 class AnyLength(np.ndarray):
@@ -56,9 +59,10 @@ def traced_if_possible(fun: Any) -> Any:
     return Blackbox(fun, if_needed=True) if wrap else fun
 
 
-def translate(bounds: Any, constraints: Any, integrality: Any) -> dict[str, Any]:
-    """Return the arguments of `Problem` that say the same."""
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+def translate(bounds: Any, constraints: Any, integrality: Any, fit: bool) -> dict[str, Any]:
+    """Return the arguments of `Problem` that say the same. A `fit` also takes (lower, upper)."""
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping)
+    listed = constraints if several else [constraints]
     ranges = [_as_range(constraint) for constraint in listed if constraint is not None]
     options: dict[str, Any] = {kind: _joined(kind, ranges) for kind in ("ineq", "eq")}
     if integrality is not None:
@@ -70,26 +74,77 @@ def translate(bounds: Any, constraints: Any, integrality: Any) -> dict[str, Any]
         options["integer"] = np.squeeze(np.asarray(integrality, bool))
     if bounds is not None:
         size = max([np.size(integrality), *(r.columns for r in ranges)])
-        for name, bound in zip(("lower", "upper"), _as_box(bounds), strict=True):
+        for name, bound in zip(("lower", "upper"), _as_box(bounds, fit), strict=True):
             if bound.size == 1:
                 bound = np.repeat(bound, size) if size > 1 else bound.view(AnyLength)
             options[name] = bound
     return options
 
 
-def _as_box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+def _as_box(bounds: Any, fit: bool) -> _Box:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return _limits(bounds.lb, bounds.ub)
+    # A data frame iterates over its names, and an iterator can be read only once.
+    entries = np.asarray(bounds) if hasattr(bounds, "__array__") else bounds
+    entries = list(entries) if np.iterable(entries) else []
+    pairs, sides = _as_pairs(entries), _as_sides(entries) if fit else None
+    if pairs and sides:
+        return _either(bounds, entries, pairs, sides)
+    if box := pairs or sides:
+        return box
+    forms = "a Bounds, (lower, upper) as for least_squares," if fit else "a Bounds(lower, upper),"
+    raise ValueError(
+        f"bounds must be {forms} or one (min, max) pair for each variable, not {bounds!r}."
+    )
+
+
+def _as_pairs(entries: list[Any]) -> _Box | None:
     try:
-        pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"bounds must be a Bounds, or one (min, max) pair for each variable, not {bounds!r}."
-        ) from error
-    return _limits([a for a, _ in pairs], [b for _, b in pairs])
+        lower = [-np.inf if a is None else a for a, _ in entries]
+        upper = [np.inf if b is None else b for _, b in entries]
+        return _limits(lower, upper) if entries else None
+    except (TypeError, ValueError):
+        return None
 
 
-def _limits(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+def _as_sides(entries: list[Any]) -> _Box | None:
+    try:
+        lower, upper = entries
+        box = _limits(lower, upper)
+    except (TypeError, ValueError):
+        return None
+    # None becomes NaN. It belongs to the form with pairs.
+    return None if np.isnan(box).any() else box
+
+
+def _either(bounds: Any, entries: list[Any], pairs: _Box, sides: _Box) -> _Box:
+    """Read bounds of two by two numbers, which may be two pairs or (lower, upper)."""
+    rows_are_tuples = [isinstance(entry, tuple) for entry in entries]
+    like_sides = isinstance(bounds, tuple) and not any(rows_are_tuples)
+    like_pairs = not isinstance(bounds, tuple) and all(rows_are_tuples)
+    # least_squares cannot fix a variable, so equal bounds speak for pairs.
+    if not _is_range(sides):
+        return pairs
+    low, high = pairs
+    if like_sides or not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+        return sides
+    if like_pairs and _is_range(pairs):
+        return pairs
+    chosen, other = (pairs, sides) if like_pairs or _is_range(pairs) else (sides, pairs)
+    spell = lambda box: f"Bounds({box[0].tolist()}, {box[1].tolist()})"
+    warn(
+        f"bounds={bounds!r} can be a (min, max) pair for each variable, or (lower, upper) as for "
+        f"least_squares. It is read as {spell(chosen)}, and not as {spell(other)}. To say which "
+        "you mean, pass it as a scipy.optimize.Bounds."
+    )
+    return chosen
+
+
+def _is_range(box: _Box) -> bool:
+    return bool(np.all(box[0] < box[1]))
+
+
+def _limits(low: Any, high: Any) -> _Box:
     low, high = np.broadcast_arrays(*(np.asarray(a, float).ravel() for a in (low, high)))
     return low, high
 

@@ -1,5 +1,8 @@
 """The door: check a user's problem and turn it into a `Task`."""
 
+import contextlib
+import functools
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -8,49 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .blackbox import knowing
+from .agreement import UNTRACEABLE
+from .blackbox import Blackbox
+from .data.arguments import Arguments
+from .data.readings import Built, read_arguments
 from .layout import Layout, as_arrays, float_dtype, is_traced
 from .problem import LeastSquares, Problem
+from .samples import Box, knowing
 from .scipy_forms import AnyLength
 from .task import Task
 from .tracing import Traced, trace_differentiable
-
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-
-
-class Arguments:
-    """A user's `args`, split into the numbers, which are traced, and all else, which is not."""
-
-    def __init__(self, args: Any) -> None:
-        leaves, self.tree = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
-        self.leaves = [_as_number(leaf) for leaf in leaves]
-        self.numeric = [i for i, leaf in enumerate(self.leaves) if _is_number(leaf)]
-
-    @property
-    def data(self) -> tuple[Any, ...]:
-        return tuple(self.leaves[i] for i in self.numeric)
-
-    def rebuild(self, data: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Return the arguments with other numbers in place."""
-        replaced = dict(zip(self.numeric, data, strict=True))
-        leaves = [replaced.get(i, leaf) for i, leaf in enumerate(self.leaves)]
-        return tuple(jax.tree.unflatten(self.tree, leaves))
-
-
-def _as_number(leaf: Any) -> Any:
-    foreign = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | np.ndarray | type)
-    return np.asarray(leaf) if foreign and np.asarray(leaf).dtype.kind in "biufc" else leaf
-
-
-def _is_number(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray):
-        return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
 def abstract(tree: Any) -> Any:
@@ -66,19 +36,59 @@ def abstract(tree: Any) -> Any:
 def make_task(problem: Problem, args: Any, x0: Any, *, several: bool = False) -> Task:
     """Build the task of one instance. Bounds and starts that are not traced are checked here.
 
-    With `several`, the objective may be a vector.
+    With `several`, the objective may be a vector. `args` that are `Arguments` are used as they are.
     """
+
+    def build(arguments: Arguments) -> tuple[Task, Task]:
+        task = _make_task(problem, arguments, x0, several)
+        return task, task
+
+    return build(args)[0] if isinstance(args, Arguments) else with_arguments(problem, args, build)
+
+
+def with_arguments(
+    problem: Problem, args: Any, build: Callable[[Arguments], tuple[Built, Task]]
+) -> Built:
+    """Convert `args` to suit the problem, and return what `build` makes of them beside a task."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"Expected a Problem, not a {type(problem).__name__}. "
             "Wrap the objective: Problem(fun, lower, upper)."
         )
-    arguments = Arguments(args)
-    given = {"lower": problem.lower, "upper": problem.upper}
-    given = {
-        name: bound(*arguments.rebuild(arguments.data)) if callable(bound) else bound
-        for name, bound in given.items()
-    }
+    objective = problem.residuals if isinstance(problem, LeastSquares) else problem.fun
+    return read_arguments(args, build, problem, on_host=isinstance(objective, Blackbox))
+
+
+def is_function(bound: object) -> bool:
+    """Whether a bound is a function of `args`, and not a pytree that can also be called."""
+    if not callable(bound):
+        return False
+    leaves = jax.tree.leaves(bound)
+    holds_numbers = any(isinstance(a, jax.Array | np.ndarray | numbers.Number) for a in leaves)
+    return isinstance(bound, functools.partial) or not holds_numbers
+
+
+def _make_task(problem: Problem, arguments: Arguments, x0: Any, several: bool) -> Task:
+    def build(is_called: Callable[[object], bool]) -> Task:
+        lower, upper = (
+            bound(*arguments.rebuild(arguments.data)) if is_called(bound) else bound
+            for bound in (problem.lower, problem.upper)
+        )
+        return _task_in(problem, arguments, {"lower": lower, "upper": upper}, x0, several)
+
+    try:
+        return build(is_function)
+    except Exception:
+        # A callable pytree that does not suit the objective may be a function of args after all.
+        if any(callable(b) and not is_function(b) for b in (problem.lower, problem.upper)):
+            with contextlib.suppress(Exception):
+                return build(callable)
+        raise
+
+
+def _task_in(
+    problem: Problem, arguments: Arguments, given: dict[str, Any], x0: Any, several: bool
+) -> Task:
     given = {name: value for name, value in {**given, "x0": x0}.items() if value is not None}
     if x0 is not None:
         given = {name: v[0] if isinstance(v, AnyLength) else v for name, v in given.items()}
@@ -101,9 +111,9 @@ def make_task(problem: Problem, args: Any, x0: Any, *, several: bool = False) ->
 
     def traced(name: str, fun: Callable[..., Any], shape: Callable[[Array], Array]) -> Traced:
         def flat(x: Array, data: tuple[Any, ...]) -> Array:
-            variables = layout.unravel(x)
-            with knowing(layout, variables, (start, lower, upper), data, arguments.data):
-                return shape(_call(name, fun, variables, arguments.rebuild(data))).astype(dtype)
+            inputs = (layout.unravel(x), *arguments.rebuild(data))
+            with knowing(layout, Box(start, lower, upper, integer), arguments, inputs, data):
+                return shape(_call(name, fun, inputs)).astype(dtype)
 
         x = jax.ShapeDtypeStruct((layout.size,), dtype)
         return trace_differentiable(flat, x, abstract(arguments.data))
@@ -181,10 +191,10 @@ def _integer_mask(integer: Any, layout: Layout) -> tuple[bool, ...] | None:
     return flags if any(flags) else None
 
 
-def _call(name: str, fun: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Array:
+def _call(name: str, fun: Callable[..., Any], inputs: tuple[Any, ...]) -> Array:
     """Call a user's function, and return its output as one real array."""
     try:
-        output = fun(x, *args)
+        output = fun(*inputs)
     except UNTRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: it applies NumPy, math, float() or a Python `if` to "

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import globopt_jax as go
 from globopt_jax import Status
 from globopt_jax._api.batch import plan
+from globopt_jax._api.batch.inputs import Batch
 from globopt_jax._backend.compat import enable_x64
 
 from .common import VALLEY, WAVY, WAVY_MINIMUM, assert_identical, rows, shifts, solve, valley
@@ -124,6 +125,31 @@ def test_mapped_file_is_read_a_chunk_at_a_time(monkeypatch, tmp_path):
     tracemalloc.stop()
     assert_allclose(result.x, data[:, 0], atol=1e-8)
     assert peak < data.nbytes / 16
+
+
+@pytest.mark.parametrize(
+    ("lower", "x0", "size", "last"),
+    [
+        ([-4, -4], [1, 2], 3, [1, 2]),
+        ([-4, -4], [1, 2], 2, [1, 2]),
+        (lambda shift: shift - 4, [1, 2], 2, [1, 2]),
+        ([-4, -4], 1, 3, [1, 1]),
+        ([-4, -4], [1, 2, 3], 3, [3, 3]),
+        ([-4, -4], [[1, 2], [3, 4]], 2, [3, 4]),
+        (None, [1, 2], 3, [1, 2]),
+        (None, [[1, 2], [3, 4]], 2, [3, 4]),
+        (None, [1, 2], 2, [1, 2]),
+    ],
+)
+def test_the_shape_of_x0_says_whether_it_is_shared(lower, x0, size, last):
+    problem = go.Problem(lambda x, shift: x[0] + x[1], lower)
+    batch = Batch.gather(problem, go.BFGS(), (shifts(size),), 0, x0, None, None, None)
+    assert (batch.size, batch.task(size - 1).x0.tolist()) == (size, last)
+
+
+def test_one_start_for_all():
+    start = np.array([0.5, -0.5])
+    assert_allclose(solve(shifts(3), x0=start).x, solve(shifts(3), x0=[start.tolist()] * 3).x)
 
 
 def test_under_jit_and_grad():

@@ -7,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import globopt_jax as go
 from globopt_jax import Status
 from globopt_jax._api.batch import checkpoint
-from globopt_jax._engine.storage import archive, colab
+from globopt_jax._engine.storage import archive, colab, identity
 
 from .common import VALLEY, assert_identical, shifts, solve, valley
 
@@ -55,6 +56,7 @@ def scaled(factor):
         ({"data": DATA[:100]}, "number of instances is 101 there, but 100 here"),
         ({"data": np.where(DATA[77, 1] == DATA, 0, DATA)}, r"args\[0\] differs"),
         ({"x0": DATA}, "x0 differs"),
+        ({"x0": DATA[0]}, "x0 differs"),
         ({"key": np.array([0, 1], np.uint32)}, "key differs"),
         ({"solver": go.Direct()}, r"solver is BFGS\(.*there, but Direct\("),
         ({"solver": go.BFGS(xtol=1e-3)}, "xtol=0.001"),
@@ -112,6 +114,96 @@ def test_a_problem_is_known_by_what_it_computes(make, tmp_path):
         solve(DATA, make(2.0), checkpoint=tmp_path, time_limit=0)
     with pytest.raises(ValueError, match="differs"):
         solve(DATA, make(3.0), checkpoint=tmp_path, time_limit=0)
+
+
+SCALE = 2
+OPTIONS = {"weight": 1.0}
+OFFSET = 0.5
+
+
+def hidden_inputs(x, s, *, shift=0.0):
+    squares = sum(OPTIONS["weight"] * float(a) ** 2 for a in x - s - shift)
+    return SCALE * squares + sum(OFFSET for _ in range(2))
+
+
+CHANGES = [
+    (globals(), "SCALE", 3),
+    (globals(), "OFFSET", 0.5001),
+    (OPTIONS, "weight", 1.5),
+    (hidden_inputs.__kwdefaults__, "shift", 0.1),
+]
+HIDDEN = go.Problem(go.blackbox(hidden_inputs), VALLEY.lower, VALLEY.upper)
+
+
+def solve_one(data, problem, **options):
+    return go.minimize(problem, go.BFGS(), args=(data[0],), **options)
+
+
+@pytest.mark.parametrize("first_release", [False, True])
+@pytest.mark.parametrize("run", [solve, solve_one])
+def test_a_black_box_is_known_by_its_values(run, first_release, tmp_path, monkeypatch):
+    whole = run(DATA[:3], HIDDEN, checkpoint=tmp_path)
+    for file in tmp_path.iterdir() if first_release else ():
+        header, arrays = archive.read(file)
+        archive.write(file, header | {"probes": []}, arrays)
+    before = contents(tmp_path)
+    # The minimum is 1 whatever the weights, so only some changes show in a stored result.
+    for change in CHANGES[1::2] if first_release else CHANGES:
+        with monkeypatch.context() as patch:
+            patch.setitem(*change)
+            with pytest.raises(ValueError, match=r"differs in its value"):
+                run(DATA[:3], HIDDEN, checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+    assert_identical(run(DATA[:3], HIDDEN, checkpoint=tmp_path, time_limit=0), whole)
+
+
+def test_an_edited_black_box_carries_on_if_its_values_are_the_same(tmp_path):
+    def run(fun, **options):
+        problem = go.Problem(go.blackbox(fun), VALLEY.lower, VALLEY.upper)
+        return solve_one(DATA, problem, checkpoint=tmp_path, **options)
+
+    whole = run(hidden_inputs)
+    with pytest.warns(RuntimeWarning, match="same values at the points tried"):
+        assert_identical(run(lambda x, s: hidden_inputs(x, s), time_limit=0), whole)
+    with pytest.warns(RuntimeWarning), pytest.raises(ValueError, match="best point"):
+        run(lambda x, s: hidden_inputs(x, s) - (abs(x - s).max() < 1e-3))
+
+
+def test_a_noisy_black_box_is_known_by_its_code(tmp_path):
+    random = np.random.default_rng(0)
+    noisy = go.Problem(go.blackbox(lambda x, s: x @ x + random.normal()), [0, 0], [1, 1])
+    for _ in range(2):
+        solve(DATA, noisy, checkpoint=tmp_path, time_limit=0)
+
+
+@pytest.mark.parametrize("first_release", [False, True])
+def test_the_settings_of_an_operation_count(first_release, tmp_path):
+    def run(side):
+        fun = lambda x, s: jnp.searchsorted(np.arange(4.0), x, side=side) + x
+        solve(DATA, go.Problem(fun, 0, 2), checkpoint=tmp_path, time_limit=0)
+
+    run("left")
+    for file in tmp_path.iterdir() if first_release else ():
+        header, arrays = archive.read(file)
+        header["identity"].pop(identity.SETTINGS, None)
+        archive.write(file, header, arrays)
+    run("left")
+    with pytest.raises(ValueError, match="differs"):
+        run("right")
+
+
+def test_a_solver_that_holds_a_random_key(tmp_path):
+    noisy = lambda seed: go.Optax(optax.noisy_sgd(1e-4, key=jax.random.key(seed)))
+    run = lambda seed, **options: solve(DATA[:2], solver=noisy(seed), max_evals=30, **options)
+    first = run(0, checkpoint=tmp_path / "batch")
+    assert_identical(run(0, checkpoint=tmp_path / "batch", time_limit=0), first)
+    assert np.all(run(1).x != first.x)
+    with pytest.raises(ValueError, match="option of the solver"):
+        run(1, checkpoint=tmp_path / "batch")
+
+    one = lambda **options: go.minimize(VALLEY, noisy(0), args=(DATA[0],), **options)
+    one(max_evals=10, checkpoint=tmp_path / "one")
+    np.testing.assert_allclose(one(max_evals=30, checkpoint=tmp_path / "one").x, first.x[0])
 
 
 @pytest.mark.parametrize("twin_too", [False, True])

@@ -9,6 +9,7 @@ from ..._backend.memory import size_of
 from ..._engine.storage.archive import Arrays
 from ..._engine.storage.folder import Folder, Schedule
 from ..._engine.storage.identity import Identity
+from ..._engine.storage.probes import Probes
 from ..._engine.storage.snapshots import read_states, write_states
 from ..._engine.table import Table
 from .plan import Plan
@@ -19,11 +20,13 @@ _FILE_BYTES = 2**24
 _ROWS_WAIT_SECONDS = 0.25
 # Reading the lanes holds up the workers, and pays only if an instance takes this long.
 _LANES_WAIT_SECONDS = 10
+# The stored instances at whose best points a black box is called again.
+_CONFIRMED = 8
 
 
 class Checkpoint:
     def __init__(self, path: Any, identity: Identity, plan: Plan, table: Table) -> None:
-        self._folder = Folder(path, identity, plan.batch.probe())
+        self._folder = Folder(path, identity, Probes(plan.batch.task, plan.batch.size))
         self._plan, self._table = plan, table
         self._lanes = f"lanes{jax.process_index()}"
         self._unwritten: list[np.ndarray] = []
@@ -36,10 +39,17 @@ class Checkpoint:
                     "globopt_jax gives. Use the release that wrote them, or give another folder."
                 )
             table.write(arrays["index"], rows)
+        results, task = table.results, plan.batch.example.task
+        for i in _some(np.flatnonzero(np.isfinite(results.fun)) if task.calls_host else []):
+            x = np.hstack([leaf[i].ravel() for leaf in jax.tree.leaves(results.x)])
+            self._folder.require_same_values(i, x, results.fun[i], results.violation[i])
 
     def resume_lanes(self, workers: list[Worker], waiting: np.ndarray) -> np.ndarray:
         """Put half-solved instances back in lanes, as far as they fit, and return the others."""
         saved = read_states(self._folder, self._lanes, self._plan.state)
+        for i in _some(sorted(saved)):
+            best = saved[i].state.progress
+            self._folder.require_same_values(i, best.x, best.fun, best.violation)
         resumed = np.intersect1d(list(saved), waiting)[: len(workers) * self._plan.lanes].tolist()
         for turn, index in enumerate(resumed):
             lane, worker = divmod(turn, len(workers))
@@ -84,3 +94,7 @@ class Checkpoint:
             columns.append(np.zeros(len(index), np.int32))
         inside = np.all((index >= 0) & (index < self._plan.batch.size))
         return columns if inside and [(a.shape, a.dtype) for a in columns] == expected else None
+
+
+def _some(instances: np.ndarray | list[int]) -> list[int]:
+    return [int(i) for i in instances[:: -(-len(instances) // _CONFIRMED) or 1]]

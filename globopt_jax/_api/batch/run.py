@@ -76,7 +76,7 @@ def minimize_batch(
         args: Further arguments to the problem's functions. Arrays may be memory-mapped.
         in_axes: The axis of each argument that counts the instances, as in `vmap`. None is for an
             argument that all instances share.
-        x0: A start for each instance.
+        x0: A start for each instance, or one for all, which has the shape of `x`.
         key: A key for each instance, or one, from which instance `i` gets `fold_in(key, i)`.
         batch_size: The instances in a CPU core's chunk, or those that move in step on an
             accelerator. The default suits the solver and the memory. A new value recompiles.

@@ -11,11 +11,12 @@ from ..._backend.record import Record, static
 from ..._engine import driver
 from ..._engine.job import Job
 from ..._engine.solver import Solver
+from ..._model.data.arguments import Arguments
 from ..._model.layout import is_traced
 from ..._model.problem import Problem
 from ..._model.result import Result
 from ..._model.task import Task
-from ..._model.validation import Arguments, refuse_coordinate
+from ..._model.validation import refuse_coordinate
 from ..._solvers.local.base import LocalSolver
 from ..._solvers.multistart import Multistart, Topographical
 from ..minimize import make_job
@@ -97,7 +98,7 @@ class Scalarized(Record):
             constraint_tol=task.constraint_tol,  # type: ignore[arg-type]
         )
         zeros: Any = np.zeros(task.objective.shape, task.dtype)
-        args = (task, Aim(zeros, zeros, zeros))
+        args = Arguments((task, Aim(zeros, zeros, zeros)))
         job = make_job(problem, solver, args, extend(task.x0, 0), None, max_evals, None)
         return cls(task, job, lifted)
 

@@ -18,7 +18,8 @@ import jax
 from ..._backend.warning import warn
 from . import archive
 from .archive import Arrays, Damaged
-from .identity import Identity, difference, digest, is_retraced
+from .identity import SETTINGS, TRACED, Identity, difference, digest
+from .probes import Probes
 
 _NAME = re.compile(r"(?P<kind>[a-z0-9]+)-(?P<run>[0-9a-f]{12})-[0-9a-f]{12}-\d+\.npz")
 _LONGEST_WAIT_SECONDS = 60
@@ -49,7 +50,7 @@ class Schedule:
 class Folder:
     """The files of one run. Opening a folder that belongs to another run is refused."""
 
-    def __init__(self, path: Any, identity: Identity, probes: list[float]) -> None:
+    def __init__(self, path: Any, identity: Identity, probes: Probes) -> None:
         self.path = archive.as_path("checkpoint", path)
         if self.path.exists() and not self.path.is_dir():
             raise NotADirectoryError(
@@ -63,11 +64,13 @@ class Folder:
         self._files, foreign = self._sort_files()
         if not self._files:
             for header, _ in self._read(foreign):
-                if is_retraced(header, identity, probes):
+                if self._is_respelled(header):
                     self._identity = header["identity"]
                     self._files, _ = self._sort_files()
                     break
                 self._require_same_run(header)
+        for header, _ in self._read(self._files.get("run", [])):
+            self._require_same_run(header)
         if not self._files:
             # This claims the folder, and finds out at once if it cannot be written.
             self._write("run", {})
@@ -80,6 +83,11 @@ class Folder:
         for header, arrays in self._read(self._files[kind]):
             self._require_same_run(header)
             yield arrays
+
+    def require_same_values(self, instance: int, x: Any, fun: Any, violation: Any) -> None:
+        """Refuse a stored best point, given flat, at which a black box has changed."""
+        if not self._probes.confirm(instance, x, fun, violation):
+            raise self._refusal("a black box differs in its value at the best point so far")
 
     def add(self, kind: str, arrays: Arrays) -> Path | None:
         """Write a file. A failure must not end the run, whose work is still in memory."""
@@ -110,7 +118,7 @@ class Folder:
 
     @property
     def _run(self) -> str:
-        return digest(self._identity)[-12:]
+        return digest(_without(self._identity, SETTINGS))[-12:]
 
     def _sort_files(self) -> tuple[dict[str, list[Path]], list[Path]]:
         """Return this run's files by kind, and those of other runs, oldest first."""
@@ -124,7 +132,7 @@ class Folder:
 
     def _write(self, kind: str, arrays: Arrays) -> Path:
         file = self.path / f"{kind}-{self._run}-{next(self._names)}"
-        about = {"identity": self._identity, "probes": self._probes, "jax": jax.__version__}
+        about = {"identity": self._identity, "probes": self._probes.values, "jax": jax.__version__}
         archive.write(file, {"kind": kind, **about}, arrays)
         return file
 
@@ -139,17 +147,54 @@ class Folder:
                 with contextlib.suppress(OSError):
                     file.rename(file.with_suffix(".damaged"))
 
+    def _is_respelled(self, header: dict[str, Any]) -> bool:
+        """Whether a file is of this run, though another JAX traced it or a black box was edited."""
+        stored, probes = header.get("identity"), self._probes
+        same_jax = header.get("jax") == jax.__version__
+        unreliable = probes.black_boxes if same_jax else [*TRACED, SETTINGS]
+        if not isinstance(stored, dict):
+            return False
+        if _without(stored, *unreliable) != _without(self._identity, *unreliable):
+            return False
+        if not probes.match(header.get("probes")) or (
+            probes.black_boxes and not probes.are_telling
+        ):
+            return False
+        if same_jax:
+            warn(
+                f"The code of a black box has changed since {self.path} was written, or a value "
+                "that it refers to. It gives the same values at the points tried, so the run "
+                "carries on. If it differs elsewhere, give another folder."
+            )
+        return True
+
     def _require_same_run(self, header: dict[str, Any]) -> None:
-        stored = header.get("identity")
-        if stored == self._identity:
-            return
-        cause = difference(stored if isinstance(stored, dict) else {}, self._identity)
-        if header.get("jax") != jax.__version__:
-            cause += f" (it was written under JAX {header.get('jax')}, which may trace differently)"
-        raise ValueError(
+        stored, given = header.get("identity"), self._identity
+        stored = stored if isinstance(stored, dict) else {}
+        same_jax = header.get("jax") == jax.__version__
+        by_values = bool(self._probes.black_boxes)
+        if SETTINGS in given and (SETTINGS not in stored or not same_jax):
+            stored, given, by_values = _without(stored, SETTINGS), _without(given, SETTINGS), True
+        if stored != given:
+            cause = difference(stored, given)
+            if not same_jax:
+                cause += (
+                    f" (it was written under JAX {header.get('jax')}, which may trace differently)"
+                )
+            raise self._refusal(cause)
+        # The first release stored no such values for a black box.
+        if by_values and header.get("probes") and not self._probes.match(header["probes"]):
+            raise self._refusal("the problem differs in its values, though not in its code")
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(
             f"{self.path} holds a checkpoint of another run: {cause}. It was left as it is. "
             "Repeat the call that wrote it, or give another folder."
         )
+
+
+def _without(identity: Identity, *names: str) -> Identity:
+    return {name: part for name, part in identity.items() if name not in names}
 
 
 def _age(file: Path) -> float:

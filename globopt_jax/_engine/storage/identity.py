@@ -5,22 +5,18 @@ import dis
 import enum
 import functools
 import hashlib
-import math
 import re
 import types
 from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend import core as jex
 
-from ..._backend.compat import plain_constant
-from ..._model.task import Task
-from ..._model.tracing import Trace
-from ..._model.validation import Arguments
+from ..._backend.compat import high_level_settings, plain_constant
+from ..._backend.keys import unwrapped
+from ..._model.tracing import Trace, Traced
 from ..job import Job
 from ..solver import Solver
 
@@ -28,9 +24,10 @@ from ..solver import Solver
 Identity = dict[str, str]
 
 # The parts that are known by their trace, which another version of JAX may spell differently.
-_TRACED = ("the objective", "a constraint", "the box")
-_PROBES = 8
-_MOST_PROBED_VALUES = 256
+TRACED = ("the objective", "a constraint", "the box")
+# The settings of JAX's high-level primitives, where there are any. The first release left them out,
+# so they are a part of their own, which a file may lack.
+SETTINGS = "a setting of an operation, such as side= of searchsorted,"
 
 _DIGEST = "#"
 _BLOCK_BYTES = 2**22
@@ -44,6 +41,7 @@ _FUNCTIONS = (types.FunctionType, types.MethodType, functools.partial)
 def identify(job: Job, solver: Solver | None, bounds: Any = None) -> Identity:
     """Describe a job, but for its data, start, key and budget. `solver` is the user's choice."""
     task = job.task
+    settings = _settings_of_primitives([task.objective, task.ineq, task.eq, bounds])
     return {
         "the dtype": str(task.target.dtype),
         "the solver": _plain(repr(solver))
@@ -56,45 +54,30 @@ def identify(job: Job, solver: Solver | None, bounds: Any = None) -> Identity:
         "a constraint": digest((task.ineq, task.eq, task.constraint_tol)),
         "the integer mask": digest(task.integer),
         "the box": digest((task.lower, task.upper, bounds)),
+        **({SETTINGS: digest(settings)} if settings else {}),
     }
 
 
-def probe(task: Task) -> list[float]:
-    """Return the box, and the functions' values at some points of it; nothing for a black box."""
-    if task.calls_host:
-        return []
-    values = np.asarray(_values_at_probes(task), float)
-    values = values[:: -(-len(values) // _MOST_PROBED_VALUES)]
-    return np.nan_to_num(values, nan=np.pi).tolist()  # JSON has only finite numbers.
+def _settings_of_primitives(functions: list[Traced | None]) -> list[Any]:
+    jaxprs = [function.trace.jaxpr for function in functions if function]
+    return [setting for jaxpr in jaxprs for setting in _settings_in(jaxpr)]
 
 
-@jax.jit
-def _values_at_probes(task: Task) -> Array:
-    offsets = np.sin(np.arange(_PROBES * task.n)).reshape(_PROBES, -1).astype(task.dtype)
-    reach = jnp.where(task.width < jnp.inf, task.width / 2, 1)
-    found = jax.lax.map(task.evaluate, task.clip(task.x0 + offsets * reach))
-    return jnp.hstack([task.lower, task.upper, found.fun, found.ineq.ravel(), found.eq.ravel()])
-
-
-def is_retraced(header: dict[str, Any], identity: Identity, probes: list[float]) -> bool:
-    """Whether a file is of this run, though another version of JAX traced it."""
-    stored, values = header.get("identity"), header.get("probes")
-    if header.get("jax") == jax.__version__ or not isinstance(stored, dict):
-        return False
-    if stored | {name: identity[name] for name in _TRACED} != identity:
-        return False
-    if not (probes and isinstance(values, list) and len(values) == len(probes)):
-        return False
-    tolerance = 1e4 * float(np.finfo(identity["the dtype"]).eps)
-    pairs = zip(values, probes, strict=True)
-    return all(isinstance(a, float) and math.isclose(a, b, rel_tol=tolerance) for a, b in pairs)
-
-
-def name_data(arguments: Arguments) -> list[str]:
-    """Spell the place of each number and array in `args` as the user would index it."""
-    args = jax.tree.unflatten(arguments.tree, range(len(arguments.leaves)))
-    paths = [path for path, _ in jax.tree.leaves_with_path(args)]
-    return ["args" + jax.tree_util.keystr(paths[i]) for i in arguments.numeric]
+def _settings_in(value: Any) -> Iterator[Any]:
+    """Yield the parameters of the high-level primitives in a jaxpr, or in any parameter."""
+    if isinstance(value, jex.Jaxpr):
+        for equation in value.eqns:
+            yield from _settings_in(tuple(equation.params.values()))
+    elif isinstance(value, tuple | list):
+        for part in value:
+            yield from _settings_in(part)
+    elif (settings := high_level_settings(value)) is not None:
+        # Some hold a traced function, which has a jaxpr.
+        parts = {name: getattr(part, "jaxpr", part) for name, part in settings.items()}
+        yield parts
+        yield from _settings_in(tuple(parts.values()))
+    elif isinstance(value, jex.ClosedJaxpr):
+        yield from _settings_in(value.jaxpr)
 
 
 def difference(stored: Identity, given: Identity) -> str:
@@ -132,8 +115,7 @@ def _pieces(value: Any, visited: set[Any]) -> Iterator[Any]:
 
 
 def _array_pieces(array: Any) -> Iterator[Any]:
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
+    array = unwrapped(array)
     yield f"{array.dtype} {array.shape}"
     rows = np.atleast_1d(np.asarray(array))
     if not rows.dtype.hasobject:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend import core as jex
 
 from ..._backend.control import repeat_while
+from ..._backend.keys import rewrapped, unwrapped
 from ..._backend.linalg import dot
 from ..._backend.pool import put, row_at, select
 from ..._backend.record import Record, static
@@ -88,9 +89,13 @@ class _Optimizer(Record):
         def ravel(tree: Any) -> Array:
             return jnp.concatenate([a.ravel() for a in jax.tree.leaves(tree)]).astype(task.dtype)
 
-        def init(x: Array) -> Any:
+        def first(x: Array) -> Any:
             state = transformation.init(unravel(x))
             return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
+
+        # Random keys are kept as their words, since NumPy and files cannot hold them.
+        def init(x: Array) -> Any:
+            return jax.tree.map(unwrapped, first(x))
 
         def update(state: Any, answers: _Answers, box: tuple[Array, Array]) -> tuple[Array, Any]:
             def value_fn(tree: Any) -> Array:
@@ -101,8 +106,9 @@ class _Optimizer(Record):
             x, fun, gradient = answers.get(0)
             slopes = unravel(gradient)
             extras = {"value": fun, "grad": slopes, "value_fn": value_fn} if takes_extras else {}
-            step, new = transformation.update(slopes, state, unravel(x), **extras)
-            new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
+            keyed = jax.tree.map(rewrapped, state, jax.eval_shape(first, x))
+            step, new = transformation.update(slopes, keyed, unravel(x), **extras)
+            new = jax.tree.map(lambda a, old: jnp.asarray(unwrapped(a), old.dtype), new, state)
             return jnp.clip(x + ravel(step), *box), new
 
         def traced_update() -> Traced:

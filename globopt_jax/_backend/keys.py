@@ -1,0 +1,26 @@
+"""Typed random keys as their words, which NumPy and files can hold."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Leaf = TypeVar("Leaf")
+
+
+def is_key(value: object) -> bool:
+    """Whether a value is a typed key, or describes one."""
+    typed = isinstance(value, jax.Array | jax.ShapeDtypeStruct)
+    return typed and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)  # type: ignore[attr-defined]
+
+
+def unwrapped(value: Leaf) -> Leaf | Array:
+    return jax.random.key_data(value) if is_key(value) else value  # type: ignore[arg-type]
+
+
+def rewrapped(words: Array, like: Array | jax.ShapeDtypeStruct | None) -> Array:
+    """Undo `unwrapped`, for a value that was of the same kind as `like`."""
+    if like is None or not is_key(like):
+        return words
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))

@@ -1,0 +1,146 @@
+"""A user's `args`, split into the numbers, which are traced, and all else, which is not."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+Numbers = jax.Array | np.ndarray | int | float | complex
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Untraced:
+    """An entry of `args` that reaches the function as it is, although it holds numbers."""
+
+    value: object
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class Arguments:
+    """The leaves of `args`, and the dtype in which JAX is to get each of the numeric ones.
+
+    The leaves are never copied here, so a memory-mapped array stays on disk until it is read.
+
+    Attributes:
+        original: The user's own `args`, if a function may tell them from their conversion.
+        tentative: Whether there is another way to read `args`, should this one fail.
+    """
+
+    def __init__(self, args: Any, original: Any = None, tentative: bool = False) -> None:
+        found, self.tree = jax.tree.flatten_with_path(as_tuple(args))
+        self._paths = [path for path, _ in found]
+        self.leaves: list[Any] = [_as_array(leaf) for _, leaf in found]
+        self.numeric = [i for i, leaf in enumerate(self.leaves) if _is_number(leaf)]
+        self.dtypes = [_usable_dtype(leaf) for leaf in self.numbers]
+        self.original, self.tentative = original, tentative
+        self._examples: tuple[Numbers, ...] | None = None
+
+    @property
+    def numbers(self) -> list[Numbers]:
+        """The numeric leaves, as the user holds them."""
+        return [self.leaves[i] for i in self.numeric]
+
+    @functools.cached_property
+    def data(self) -> tuple[Numbers, ...]:
+        """The numeric leaves, as JAX gets them."""
+        return tuple(map(cast, self.numbers, self.dtypes))
+
+    @property
+    def examples(self) -> tuple[Numbers, ...]:
+        """Values of the data for a trial call: in a batch, those of the first instance."""
+        return self.data if self._examples is None else self._examples
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name(i) for i in self.numeric]
+
+    def name(self, leaf: int) -> str:
+        """Spell the place of a leaf as the user would index it."""
+        return "args" + jax.tree_util.keystr(self._paths[leaf])
+
+    def refuse_masks(self) -> None:
+        for i, leaf in enumerate(self.leaves):
+            if isinstance(leaf, np.ma.MaskedArray):
+                raise ValueError(
+                    f"{self.name(i)} is a masked array, and JAX would ignore its mask. Pass "
+                    "y.filled(0) and ~y.mask as two arguments, and leave out the masked samples "
+                    "with jnp.where(valid, residuals, 0)."
+                )
+
+    def rebuild(self, data: tuple[Numbers, ...]) -> tuple[Any, ...]:
+        """Return the arguments with other numbers in place."""
+        leaves = [leaf.value if isinstance(leaf, Untraced) else leaf for leaf in self.leaves]
+        for i, numbers in zip(self.numeric, data, strict=True):
+            leaves[i] = numbers
+        return tuple(jax.tree.unflatten(self.tree, leaves))
+
+    def with_dtypes(self, dtypes: Mapping[int, np.dtype]) -> Self:
+        """Return a copy that casts some of the data, given by its place, to other dtypes."""
+        other = copy.copy(self)
+        other.dtypes = [dtypes.get(i, dtype) for i, dtype in enumerate(self.dtypes)]
+        vars(other).pop("data", None)
+        return other
+
+    def of_instance(self, data: tuple[Numbers, ...], examples: tuple[Numbers, ...]) -> Self:
+        """Return the arguments of one instance of a batch."""
+        other = copy.copy(self)
+        other.data, other._examples, other.original = data, examples, None
+        return other
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def cast(numbers: Numbers, dtype: np.dtype | None) -> Numbers:
+    if dtype is None:
+        return numbers
+    if isinstance(numbers, jax.Array):
+        return numbers.astype(jax.dtypes.canonicalize_dtype(dtype))
+    with np.errstate(over="ignore"):
+        return np.asarray(numbers).astype(dtype)
+
+
+def is_foreign(leaf: object) -> bool:
+    """Whether a leaf is an array with rules of its own, such as a pandas Series."""
+    if isinstance(leaf, np.matrix | np.ma.MaskedArray):
+        return True
+    plain = isinstance(leaf, jax.Array | np.ndarray | np.generic | type)
+    return hasattr(leaf, "__array__") and not plain
+
+
+def _as_array(leaf: object) -> object:
+    if isinstance(leaf, np.ma.MaskedArray):
+        return leaf if leaf.dtype.names or leaf.mask.any() else leaf.data
+    if not (is_foreign(leaf) or isinstance(leaf, np.generic)):
+        return leaf
+    try:
+        array = np.asarray(leaf)
+    except TypeError:  # An xarray Dataset has the method only to refuse.
+        return leaf
+    return array if array.dtype.kind in "biufc" else leaf
+
+
+def _is_number(leaf: object) -> bool:
+    if isinstance(leaf, np.ndarray):
+        # The dtypes that JAX adds to NumPy, such as bfloat16, are of the kind V too.
+        return leaf.dtype.kind not in "OSTUMm" and leaf.dtype.names is None
+    return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
+
+
+def _usable_dtype(numbers: Numbers) -> np.dtype | None:
+    """Return the dtype to cast to, if JAX cannot take the numbers as they are."""
+    if isinstance(numbers, int):
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+        return None if limits.min <= numbers <= limits.max else np.dtype(float)
+    if not isinstance(numbers, np.ndarray):
+        return None
+    if numbers.dtype.type in (np.longdouble, np.clongdouble):
+        return np.dtype(complex if numbers.dtype.kind == "c" else float)
+    return None if numbers.dtype.isnative else numbers.dtype.newbyteorder("=")

@@ -1,0 +1,167 @@
+"""Lists, tables, durations and the like as arrays. Other packages' types are known by attribute."""
+
+import array
+import collections
+import datetime
+import numbers
+import sys
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NoReturn, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._backend.warning import warn
+from ..layout import is_traced
+
+DATES_REMEDY = (
+    "JAX cannot compute with dates. Pass the time since the first as numbers in a unit of your "
+    "choice, such as (t - t.min()) / np.timedelta64(1, 's')."
+)
+_SEQUENCES = (list, tuple, range, array.array, collections.deque)
+# Finer units than a millisecond are how pandas stores a duration, and not a user's choice.
+_UNREMARKABLE_UNITS = ("s", "us", "ns")
+
+
+def is_list_of_numbers(node: object) -> bool:
+    """Whether a node is a sequence of numbers, or a list of such. A tuple of them is a pytree."""
+    if type(node) not in _SEQUENCES or not isinstance(node, Sequence) or not node:
+        return False
+    if type(node) is list and type(node[0]) in _SEQUENCES:
+        return all(map(is_list_of_numbers, node))
+    return any(map(_is_scalar, node)) and all(_is_scalar(a) or _is_missing(a) for a in node)
+
+
+def is_list_of_arrays(node: object) -> bool:
+    arrays = type(node) is list and bool(node) and all(hasattr(a, "__array__") for a in node)
+    return arrays or is_list_of_numbers(node)
+
+
+def stacked(items: Sequence[Any]) -> object:
+    """Return a list as one array, or as it is if its rows differ in length or have a mask."""
+    if any(map(np.ma.is_masked, jax.tree.leaves(items))):
+        return items
+    try:
+        return jnp.asarray(items) if is_traced(items) else as_numbers(np.asarray(items))
+    except (TypeError, ValueError):
+        return items
+
+
+def _is_scalar(item: object) -> bool:
+    return isinstance(item, numbers.Number | datetime.timedelta) or getattr(item, "ndim", 1) == 0
+
+
+def _is_missing(item: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return item is None or (pandas is not None and (item is pandas.NA or item is pandas.NaT))
+
+
+def needs_conversion(leaf: Any) -> bool:
+    """Whether `as_numbers` may make numbers of a leaf that JAX does not take for such."""
+    if isinstance(leaf, jax.Array | type) or hasattr(leaf, "data_vars"):
+        return False
+    if hasattr(leaf, "__array__"):
+        return np.asanyarray(leaf).dtype.kind in "mO"
+    return isinstance(leaf, datetime.timedelta) or hasattr(leaf, "toarray")
+
+
+def as_numbers(leaf: Any) -> Any:
+    """Convert durations to seconds, objects to floats and sparse to dense; leave all else alone."""
+    if not needs_conversion(leaf):
+        return leaf
+    if isinstance(leaf, datetime.timedelta):
+        return leaf.total_seconds()
+    if hasattr(leaf, "toarray"):
+        return leaf.toarray()
+    values = np.asanyarray(leaf)
+    if values.dtype.kind == "m":
+        return _as_seconds(values)
+    items = [np.nan if _is_missing(item) else item for item in values.flat]
+    items = [a.total_seconds() if isinstance(a, datetime.timedelta) else a for a in items]
+    if not all(isinstance(item, numbers.Number | np.bool_) for item in items):
+        return leaf
+    converted = np.array(items).reshape(values.shape)
+    return converted.astype(float) if converted.dtype.kind == "O" else converted
+
+
+def _as_seconds(durations: np.ndarray) -> np.ndarray:
+    unit, _ = np.datetime_data(durations.dtype)
+    if unit in ("Y", "M"):
+        raise TypeError(
+            f"args holds {durations.dtype}, and months and years have no fixed length. Pass "
+            "their number, as t.astype(float)."
+        )
+    if unit not in _UNREMARKABLE_UNITS:
+        warn(
+            f"The {durations.dtype} in args is read in seconds. To choose the unit, pass "
+            f"t / np.timedelta64(1, '{unit}')."
+        )
+    return np.asanyarray(durations / np.timedelta64(1, "s"))
+
+
+def holds_dates(leaf: object) -> bool:
+    if is_traced(leaf) or column_names(leaf) or not hasattr(leaf, "__array__"):
+        return isinstance(leaf, datetime.date)
+    values = np.asarray(leaf)
+    return values.dtype.kind == "M" or isinstance(next(values.flat, None), datetime.date)
+
+
+def column_names(leaf: Any) -> list[Hashable]:
+    """Return the columns of a data frame, a structured array or an xarray Dataset, or else none."""
+    if isinstance(leaf, np.ndarray | np.void):
+        return list(leaf.dtype.names or ())
+    if isinstance(leaf, jax.Array | type) or not hasattr(leaf, "__array__"):
+        return []
+    for attribute in ("column_names", "columns", "variables"):
+        if hasattr(type(leaf), attribute):
+            return list(getattr(leaf, attribute))
+    return []
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Columns:
+    """A table as a function sees it: arrays, read as `table["name"]` or `table.name`."""
+
+    def __init__(self, arrays: dict[Hashable, Any], dates: tuple[Hashable, ...]) -> None:
+        self._arrays, self._dates = arrays, dates
+
+    @classmethod
+    def of(cls, table: Any) -> Self:
+        columns = {name: as_numbers(table[name]) for name in column_names(table)}
+        numeric = lambda column: np.asanyarray(column).dtype.kind in "biufc"
+        return cls(
+            {name: column for name, column in columns.items() if numeric(column)},
+            tuple(name for name, column in columns.items() if holds_dates(column)),
+        )
+
+    def __getitem__(self, name: Any) -> Any:
+        if isinstance(name, list):
+            arrays = [self[one] for one in name]
+            return (jnp if is_traced(arrays) else np).stack(arrays, axis=-1)
+        if name in self._dates:
+            raise TypeError(f"The column {name!r} holds dates. {DATES_REMEDY}")
+        if not (isinstance(name, Hashable) and name in self._arrays):
+            raise KeyError(
+                f"{name!r} is no column of numbers. The table in args has {list(self._arrays)}."
+            )
+        return self._arrays[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in (*self._arrays, *self._dates):
+            raise AttributeError(f"A table in args is read by column name, and has no {name!r}.")
+        return self[name]
+
+    def __len__(self) -> int:
+        return len(next(iter(self._arrays.values())))
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("A table in args is read by column name, and cannot be iterated.")
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Hashable]:
+        keyed = [(jax.tree_util.DictKey(name), array) for name, array in self._arrays.items()]
+        return keyed, (tuple(self._arrays), self._dates)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, Any], arrays: Iterable[Any]) -> Self:
+        return cls(dict(zip(names[0], arrays, strict=True)), names[1])

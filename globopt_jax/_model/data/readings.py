@@ -1,0 +1,120 @@
+"""Find the reading of `args` that the user's functions are written for.
+
+A list may be a pytree or a vector, and a data frame a matrix or named columns. Only the functions
+can tell, so each reading is tried in turn until they can be traced.
+"""
+
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from ..task import Task
+from . import forms
+from .arguments import Arguments, Untraced, as_tuple, is_foreign
+from .digits import report_lost_digits
+from .overflow import without_overflow
+
+Built = TypeVar("Built")
+
+
+class _Reading(NamedTuple):
+    is_array: Callable[[object], bool] | None
+    """Which lists become arrays."""
+    convert: Callable[[Any], Any]
+
+    def of(self, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        if is_array := self.is_array:
+            stack = lambda node: forms.stacked(node) if is_array(node) else node
+            args = tuple(jax.tree.map(stack, entry, is_leaf=is_array) for entry in args)
+        return jax.tree.map(self.convert, args)  # type: ignore[no-any-return]
+
+
+def read_arguments(
+    args: Any, build: Callable[[Arguments], tuple[Built, Task]], source: object, on_host: bool
+) -> Built:
+    """Return what `build` makes of the first reading that works, in dtypes that are safe.
+
+    `source` holds the user's functions. With `on_host` they can take any object, as black boxes do.
+    """
+    args = as_tuple(args)
+    leaves = jax.tree.leaves(args)
+    original = args if on_host and any(map(is_foreign, leaves)) else None
+    readings = list(_readings(args, on_host))
+    errors: dict[_Reading, Exception] = {}
+    for reading in readings:
+        try:
+            arguments = Arguments(reading.of(args), original, tentative=len(readings) > 1)
+            arguments.refuse_masks()
+            built, task = build(arguments)
+        except Exception as error:
+            errors[reading] = error
+            continue
+        arguments, built, task, rounded = without_overflow(arguments, built, task, build)
+        report_lost_digits(arguments, task, rounded, source)
+        return built
+    raise _explained(errors, args)
+
+
+def _readings(args: tuple[Any, ...], on_host: bool) -> Iterator[_Reading]:
+    """Yield the readings that differ for these `args`. The plainest comes first."""
+    lists: list[Callable[[object], bool] | None] = [None]
+    count = 0
+    for is_array in (forms.is_list_of_numbers, forms.is_list_of_arrays):
+        nodes = [node for entry in args for node in jax.tree.leaves(entry, is_leaf=is_array)]
+        found = [node for node in nodes if is_array(node)]
+        if found and (is_array is forms.is_list_of_numbers or len(nodes) != count):
+            lists.append(is_array)
+        count = len(nodes)
+
+    leaves = [leaf for leaf in jax.tree.leaves(args) if not isinstance(leaf, jax.Array | float)]
+    names = [name for leaf in leaves for name in forms.column_names(leaf)]
+    conversions: list[Callable[[Any], Any]] = [_unchanged]
+    if names:
+        # As a matrix, table[0] would be a row, where its owner means the column of that name.
+        conversions.insert(not any(isinstance(name, int) for name in names), _by_column)
+    if any(map(forms.needs_conversion, leaves)):
+        conversions.append(forms.as_numbers)
+    if any(map(is_foreign, leaves)):
+        conversions.append(_all_untraced if on_host else _untraced)
+    for convert, is_array_or_none in itertools.product(conversions, lists):
+        yield _Reading(is_array_or_none, convert)
+
+
+def _unchanged(leaf: object) -> object:
+    return leaf
+
+
+def _by_column(leaf: object) -> object:
+    return forms.Columns.of(leaf) if forms.column_names(leaf) else forms.as_numbers(leaf)
+
+
+def _all_untraced(leaf: object) -> object:
+    return Untraced(leaf) if is_foreign(leaf) else leaf
+
+
+def _untraced(leaf: object) -> object:
+    """For a function that takes the numbers out itself. JAX would drop a mask in silence."""
+    return leaf if isinstance(leaf, np.ma.MaskedArray) else _all_untraced(leaf)
+
+
+def _explained(errors: dict[_Reading, Exception], args: tuple[Any, ...]) -> Exception:
+    """Return the error of the reading that was most likely meant."""
+    (first, *_), by_preference = errors.values(), (_by_column, forms.as_numbers, _unchanged)
+    likely = itertools.product(by_preference, (forms.is_list_of_numbers, None))
+    error = next(errors[r] for c, a in likely if (r := _Reading(a, c)) in errors)
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if forms.holds_dates(leaf):
+            remedy = f"args{jax.tree_util.keystr(path)} holds dates. {forms.DATES_REMEDY}"
+            if re.search("(?i)date|timedelta|timestamp|m8", str(error)):
+                refusal = TypeError(remedy)
+                refusal.__cause__ = error
+                return refusal
+            error.add_note(remedy)
+            break
+    if str(error) != str(first):
+        error.add_note(f"With lists and tables in args left as they are, the error is: {first}")
+    return error

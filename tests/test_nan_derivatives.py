@@ -18,7 +18,11 @@ GAPS = np.where(np.arange(12) % 5 == 2, np.nan, 3 * np.exp(-T) + 0.02 * np.sin(9
 WEIGHTS = 1.0 * (np.arange(12) != 3)
 
 either_form = pytest.mark.parametrize(
-    "form", [contextlib.nullcontext, lambda: go.extend.build_for("gpu")], ids=["serial", "lanes"]
+    "form",
+    [
+        pytest.param(contextlib.nullcontext, id="serial"),
+        pytest.param(lambda: go.extend.build_for("gpu"), id="lanes", marks=pytest.mark.full),
+    ],
 )
 
 
@@ -74,9 +78,10 @@ def test_derivatives_are_recovered_without_differences(model):
     np.testing.assert_allclose(scalar.hessian, central_differences(gradient, x), 1e-5, 1e-6)
 
 
-def test_an_infinite_slope_stays_infinite_and_spares_the_others():
-    task = make_task(go.Problem(lambda x: jnp.sqrt(x[0]) + 3 * x[1], 0, 1), (), np.zeros(2))
-    with go.extend.build_for("gpu"):
+@either_form
+def test_an_infinite_slope_stays_infinite_and_spares_the_others(form):
+    task = make_task(go.Problem(lambda x: jnp.sqrt(x @ np.array([1, 0])) + 3 * x[1], 0, 1), (), np.zeros(2))
+    with form():
         assert task.evaluate(task.x0, Need.GRADIENT).gradient.tolist() == [np.inf, 3]
 
 

@@ -45,8 +45,8 @@ class Risk(enum.IntEnum):
     """Which derivatives of a function can be NaN where its value is finite."""
 
     NONE = 0
-    REVERSE = 1
-    """Those of reverse mode. Forward mode is safe with `guarded`."""
+    UNGUARDED = 1
+    """All but those of forward mode through `guarded`."""
     ANY = 2
 
 
@@ -60,7 +60,7 @@ def _risk(equation: jex.JaxprEqn) -> Risk:
     name = equation.primitive.name
     if name not in _SATURATING | _DISCARDING | _REGULAR:
         return Risk.ANY
-    return Risk.REVERSE if name in _DISCARDING or _is_guarded(equation) else Risk.NONE
+    return Risk.UNGUARDED if name in _DISCARDING or _is_guarded(equation) else Risk.NONE
 
 
 def _moving(jaxpr: jex.Jaxpr, inputs: Iterable[jex.Var]) -> Iterator[jex.JaxprEqn]:

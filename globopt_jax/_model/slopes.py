@@ -1,26 +1,28 @@
 """First derivatives of a problem's functions, with NaN at a finite value recovered or replaced.
 
-Forward mode is guarded against the usual causes (see `singularities`). A NaN from reverse mode is
-computed again in forward mode, and what is still NaN becomes a finite difference. Each remedy is
-compiled only if the function's operations can need it, and runs only if a point does.
+A NaN is computed again in forward mode, guarded against the usual causes (see `singularities`), and
+what is still NaN becomes a finite difference. Each remedy is compiled only if the function's
+operations can need it, and runs only if a point does.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._backend.control import prefers_no_branch, when
+from .._backend.linalg import dot
 from .singularities import Risk, guarded, risk_of
 from .tracing import Traced
 
 T = TypeVar("T")
 
-# Up to this many variables, lanes afford forward mode sooner than a test of reverse mode.
+# Up to this many variables, lanes take a gradient in guarded forward mode, which needs no test.
 _FEW_VARIABLES = 8
 
 
@@ -32,6 +34,16 @@ class Slopes(NamedTuple):
     """The derivative of `value` along each variable, with the variable's axis before its own."""
     differenced: Array
     """Whether any of them is a finite difference."""
+    fun: Array
+    gradient: Array
+    """With `fun`: that of a scalar function, or of the sum of the squares of a vector one."""
+
+    @classmethod
+    def of(cls, value: Array, columns: Array, differenced: ArrayLike = False) -> Self:
+        flag = jnp.asarray(differenced)
+        if value.ndim == 0:
+            return cls(value, columns, flag, value, columns)
+        return cls(value, columns, flag, dot(value, value), 2 * dot(columns, value))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,12 +65,13 @@ class Differentiable:
         # A custom reverse rule has no forward mode, and a loop of unknown length no reverse one.
         has_forward, has_reverse = "custom_vjp_call" not in primitives, "while" not in primitives
         scalar = self.squared or self.function.shape == ()
-        skip_test = risk > Risk.NONE and x.shape[-1] <= _FEW_VARIABLES and prefers_no_branch()
-        if has_forward and (skip_test or not (scalar and has_reverse)):
-            found, remedies = at_each(self._forward, x), []
+        reverse = not has_forward or (scalar and has_reverse)
+        can_recover = has_forward and risk > Risk.NONE
+        if can_recover and prefers_no_branch() and (not reverse or x.shape[-1] <= _FEW_VARIABLES):
+            found, remedies = at_each(functools.partial(self._forward, guard=True), x), []
         else:
-            found = at_each(self._reverse, x)
-            remedies = [self._forward_in_turn] if has_forward and risk > Risk.NONE else []
+            found = at_each(self._reverse if reverse else self._forward, x)
+            remedies = [self._recovered] if can_recover else []
         if primitives & {"io_callback", "pure_callback"}:
             return found  # Its derivatives are differences already.
         if differences and risk == Risk.ANY:
@@ -69,29 +82,31 @@ class Differentiable:
         """Return the second derivatives of a scalar function. They have the guard but no remedy."""
         primitives = self.function.trace.primitives
         forward = "while" in primitives or risk_of(self.function) > Risk.NONE
-        first = self._forward if forward and "custom_vjp_call" not in primitives else self._reverse
+        forward &= "custom_vjp_call" not in primitives
+        first = functools.partial(self._forward, guard=True) if forward else self._reverse
         return jax.jacfwd(lambda x: first(x).columns)(x)  # type: ignore[no-any-return]
 
     def _finish(self, output: Array) -> Array:
         return jnp.sum(jnp.square(output)) if self.squared else output
 
-    def _along(self, x: Array, direction: Array) -> tuple[Array, Array]:
-        safe = lambda x: self._finish(guarded(self.function, x, self.data))
-        return jax.jvp(safe if risk_of(self.function) else self, (x,), (direction,))
+    def _guarded(self, x: Array) -> Array:
+        return self._finish(guarded(self.function, x, self.data))
 
-    def _forward(self, x: Array) -> Slopes:
-        along_each = jax.vmap(functools.partial(self._along, x), out_axes=(None, 0))
-        return Slopes(*along_each(jnp.eye(len(x), dtype=x.dtype)), jnp.array(False))
+    def _forward(self, x: Array, guard: bool = False) -> Slopes:
+        along = lambda v: jax.jvp(self._guarded if guard else self, (x,), (v,))
+        along_each = jax.vmap(along, out_axes=(None, 0))
+        return Slopes.of(*along_each(jnp.eye(len(x), dtype=x.dtype)))
 
     def _reverse(self, x: Array) -> Slopes:
         rows, value = jax.jacrev(lambda x: (self(x),) * 2, has_aux=True)(x)
-        return Slopes(value, jnp.moveaxis(rows, -1, 0), jnp.array(False))
+        return Slopes.of(value, jnp.moveaxis(rows, -1, 0))
 
-    def _forward_in_turn(self, x: Array, found: Slopes) -> Slopes:
-        """One variable at a time, so that many variables need no more memory."""
+    def _recovered(self, x: Array, found: Slopes) -> Slopes:
+        """Guarded forward mode, a variable at a time so that many need no more memory."""
         index = jnp.arange(len(x))
-        columns = lax.map(lambda i: self._along(x, (index == i).astype(x.dtype))[1], index)
-        return found._replace(columns=jnp.where(_is_lost(found), columns, found.columns))
+        along = lambda i: jax.jvp(self._guarded, (x,), ((index == i).astype(x.dtype),))[1]
+        columns = lax.map(along, index)
+        return Slopes.of(found.value, jnp.where(_is_lost(found), columns, found.columns))
 
     def _differences(self, x: Array, found: Slopes) -> Slopes:
         """Central differences, or one-sided ones at the edge of the box or of the domain."""
@@ -113,11 +128,11 @@ class Differentiable:
         fixed = jnp.expand_dims(width == 0, range(1, found.columns.ndim))
         columns = jnp.where(fixed, 0, (values[1] - values[0]) / (offsets[1] - offsets[0]))
         lost = _is_lost(found)
-        return Slopes(found.value, jnp.where(lost, columns, found.columns), jnp.any(lost))
+        return Slopes.of(found.value, jnp.where(lost, columns, found.columns), jnp.any(lost))
 
 
 def _is_lost(found: Slopes) -> Array:
-    return jnp.isnan(found.columns) & jnp.all(jnp.isfinite(found.value))
+    return jnp.isnan(found.columns) & jnp.isfinite(found.fun)
 
 
 def at_each(compute: Callable[..., T], x: Array, *rest: object) -> T:
@@ -131,6 +146,7 @@ def _remedied(found: Slopes, remedies: Sequence[Callable[..., Slopes]], x: Array
     """Apply each remedy in turn, for as long as a derivative is lost."""
     if not remedies:
         return found
-    lost = at_each(lambda _, found: _is_lost(found), x, found)
+    # Any NaN reaches the gradient, which is quicker to test than a whole Jacobian.
+    lost = jnp.isnan(found.gradient) & jnp.isfinite(found.fun)[..., None]
     remedy = lambda found: _remedied(at_each(remedies[0], x, found), remedies[1:], x)
     return when(jnp.any(lost), remedy, found, costly=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.linalg import dot, max_abs
+from .._backend.linalg import max_abs
 from .._backend.precision import full_precision
 from .._backend.record import Record, static
 from .layout import Layout
@@ -161,23 +161,23 @@ class Task(Record):
 
     def _with_derivatives(self, x: Array, need: Need) -> dict[str, Array]:
         differences = Need.NO_DIFFERENCES not in need
-        scalar = self._in_box(self.objective, self.least_squares)
-        if Need.JACOBIAN in need:
-            residuals, columns, differenced = self._in_box(self.objective).slopes(x, differences)
-            fun, gradient = at_each(_squares_and_gradient, residuals, columns)
-            found = {"residuals": residuals, "jacobian": columns.mT}
-        else:
-            (fun, gradient, differenced), found = scalar.slopes(x, differences), {}
+        by_rows = Need.JACOBIAN in need
+        whole = self._in_box(self.objective, self.least_squares)
+        slopes = (self._in_box(self.objective) if by_rows else whole).slopes(x, differences)
+        found = {"fun": slopes.fun, "gradient": slopes.gradient, "differenced": slopes.differenced}
+        if by_rows:
+            found |= {"residuals": slopes.value, "jacobian": slopes.columns.mT}
         if Need.HESSIAN in need:
-            found["hessian"] = at_each(scalar.hessian, x)
+            found["hessian"] = at_each(whole.hessian, x)
         for name, constraint in {"ineq": self.ineq, "eq": self.eq}.items():
             if constraint is None:
                 rows, columns = at_each(_no_rows, x), jnp.zeros((*x.shape, 0), x.dtype)
             else:
-                rows, columns, replaced = self._in_box(constraint).slopes(x, differences)
-                differenced |= replaced
+                slopes = self._in_box(constraint).slopes(x, differences)
+                rows, columns = slopes.value, slopes.columns
+                found["differenced"] |= slopes.differenced
             found |= {name: rows, f"{name}_jacobian": columns.mT}
-        return found | {"fun": fun, "gradient": gradient, "differenced": differenced}
+        return found
 
     def _in_box(self, function: Traced, squared: bool = False) -> Differentiable:
         return Differentiable(function, self.data, self.lower, self.upper, squared)
@@ -185,7 +185,3 @@ class Task(Record):
 
 def _no_rows(x: Array) -> Array:
     return jnp.zeros(0, x.dtype)
-
-
-def _squares_and_gradient(residuals: Array, columns: Array) -> tuple[Array, Array]:
-    return dot(residuals, residuals), 2 * dot(columns, residuals)

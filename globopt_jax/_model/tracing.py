@@ -65,7 +65,7 @@ def trace(fun: Callable[..., Any], *examples: Any) -> Traced:
     """Trace `fun` afresh at arguments shaped like `examples`."""
     # The new lambda defeats JAX's own cache of traces.
     closed, outputs = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    consts = tuple(map(plain_constant, closed.consts))
+    consts: tuple[Any, ...] = tuple(map(plain_constant, closed.consts))
     return Traced(consts, Trace(closed.jaxpr, jax.tree.structure(outputs)))
 
 

@@ -80,9 +80,8 @@ def test_derivatives_are_recovered_without_differences(model):
 
 @either_form
 def test_an_infinite_slope_stays_infinite_and_spares_the_others(form):
-    task = make_task(
-        go.Problem(lambda x: jnp.sqrt(x @ np.array([1, 0])) + 3 * x[1], 0, 1), (), np.zeros(2)
-    )
+    fun = lambda x: jnp.sqrt(x @ np.array([1, 0])) + 3 * x[1]
+    task = make_task(go.Problem(fun, 0, 1), (), np.zeros(2))
     with form():
         assert task.evaluate(task.x0, Need.GRADIENT).gradient.tolist() == [np.inf, 3]
 

@@ -17,7 +17,7 @@ from jax.extend import core as jex
 
 from .._backend.compat import plain_constant
 from .._backend.jaxprs import equations
-from .._backend.precision import at_full_precision
+from .._backend.precision import at_full_precision, full_precision
 from .._backend.record import Record, static
 
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -78,9 +78,10 @@ def trace_differentiable(fun: Callable[..., Array], x: Any, data: Any) -> Traced
     # A custom rule is an opaque closure until it is used, so use it.
     differentiate = jax.jacrev if "custom_vjp_call" in body.primitives else jax.jacfwd
     try:
-        slope = trace(
-            lambda f, x, data: differentiate(lambda x: jnp.sum(f(x, data)))(x), traced, x, data
-        )
+        with full_precision():  # JAX may keep this trace of the rule for the solver.
+            slope = trace(
+                lambda f, x, data: differentiate(lambda x: jnp.sum(f(x, data)))(x), traced, x, data
+            )
         derivative: Hashable = (slope.trace, _describe(slope.consts))
     except Exception:
         # Only a solver that needs the derivative should fail for lack of one.

@@ -78,12 +78,19 @@ def test_derivatives_are_recovered_without_differences(model):
     np.testing.assert_allclose(scalar.hessian, central_differences(gradient, x), 1e-5, 1e-6)
 
 
+def test_a_true_singularity_is_not_passed_off_as_a_derivative():
+    """A slope of 0 here would give a cutting method a false bound."""
+    task = make_task(go.Problem(lambda x: -jnp.sqrt(x[0] * x[1]), 0, 1), (), np.zeros(2))
+    assert np.isnan(task.evaluate(task.x0, Need.GRADIENT | Need.NO_DIFFERENCES).gradient).all()
+    assert task.evaluate(task.x0, Need.GRADIENT).differenced
+
+
 @either_form
 def test_an_infinite_slope_stays_infinite_and_spares_the_others(form):
     fun = lambda x: jnp.sqrt(x @ np.array([1, 0])) + 3 * x[1]
     task = make_task(go.Problem(fun, 0, 1), (), np.zeros(2))
     with form():
-        assert task.evaluate(task.x0, Need.GRADIENT).gradient.tolist() == [np.inf, 3]
+        assert task.evaluate(task.x0, Need.GRADIENT).gradient == pytest.approx([np.inf, 3])
 
 
 @either_form
@@ -103,6 +110,15 @@ def test_covariance_at_a_zero_dose():
     x, expected = scipy.optimize.curve_fit(hill, DOSE, y, [0.1, 2, 1.5, 0.8])
     problem = go.LeastSquares(lambda p: hill(DOSE, *p) - y)
     np.testing.assert_allclose(go.covariance(problem, x), expected, rtol=1e-3)
+
+
+def test_a_fit_at_a_zero_dose_can_be_differentiated():
+    y = hill(DOSE, 0, 2, 1.5, 0.8) + 0.03 * np.sin(5 * np.arange(len(DOSE)))
+    problem = go.LeastSquares(lambda p, y: hill(DOSE, 0, 2, *p) - y, [0.1, 0.2], [9, 3])
+    ours = jax.jacobian(lambda y: go.minimize(problem, go.LevenbergMarquardt(), args=(y,)).x)(y)
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "jac": "3-point"}
+    fit = lambda y: scipy.optimize.least_squares(problem.residuals, [1, 1], args=(y,), **tight).x
+    np.testing.assert_allclose(ours, central_differences(fit, y, 1e-3), atol=1e-3)
 
 
 @either_form

@@ -1,28 +1,34 @@
-"""Where the chain rule gives NaN at a finite value, and forward derivatives that avoid it.
+"""Where the chain rule gives NaN at a finite value, and how a function is made to avoid it.
 
-The cause is nearly always a product 0 * inf. Either an operand that does not move sits where the
-slope is infinite, as a dose of 0 does in `(dose / b) ** 0.8`, or an operand has overflowed where
-the slope is 0, as in `1 / (1 + exp(800))`. Both terms are truly 0.
+The cause is nearly always 0 * inf or 0 * NaN in an element that does not depend on `x` at all: a
+dose of 0 in `(dose / b) ** 0.8`, an overflow in `1 / (1 + exp(800 * x))`, or a missing sample that
+`nansum` drops. `guarded` tells the chain rule that such an element is a constant.
 """
 
 import enum
 import functools
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax import Array, lax
 from jax.extend import core as jex
 
 from .._backend.compat import inner_jaxprs
 from .._backend.jaxprs import apply, equations, replay
 from .tracing import Traced
 
-# These have an infinite slope at a finite value.
-_STEEP = frozenset("acos acosh asin atan2 cbrt pow sqrt".split())
+# The size of the first operand at which these have a finite value but no finite slope.
+_STEEP_AT = {"acos": 1, "acosh": 1, "asin": 1, "atan2": 0, "cbrt": 0, "pow": 0, "sqrt": 0}
+# The elementwise operations whose slope depends on their operands, and so can be NaN.
+_NONLINEAR = frozenset(
+    """
+    acos acosh asin asinh atan atan2 atanh cbrt cos cosh div erf erfc exp exp2 expm1 integer_pow log
+    log1p log2 logistic mul one_minus_square pow rsqrt sin sinh sqrt square tan tanh
+    """.split()
+)
 # These give a finite value for an infinite operand.
 _SATURATING = frozenset(
     "atan clamp div erf erfc exp exp2 expm1 logistic max min rsqrt tanh".split()
@@ -60,7 +66,7 @@ def _risk(equation: jex.JaxprEqn) -> Risk:
     name = equation.primitive.name
     if name not in _SATURATING | _DISCARDING | _REGULAR:
         return Risk.ANY
-    return Risk.UNGUARDED if name in _DISCARDING or _is_guarded(equation) else Risk.NONE
+    return Risk.UNGUARDED if name in _DISCARDING or _can_hide_infinity(equation) else Risk.NONE
 
 
 def _moving(jaxpr: jex.Jaxpr, inputs: Iterable[jex.Var]) -> Iterator[jex.JaxprEqn]:
@@ -74,46 +80,49 @@ def _moving(jaxpr: jex.Jaxpr, inputs: Iterable[jex.Var]) -> Iterator[jex.JaxprEq
                 yield from equations(inner)
 
 
-def _is_guarded(equation: jex.JaxprEqn) -> bool:
+def _can_hide_infinity(equation: jex.JaxprEqn) -> bool:
     name = equation.primitive.name
-    if name == "integer_pow":
-        return bool(equation.params["y"] < 0)
-    return name in _STEEP | _SATURATING
+    return name in _SATURATING or (name == "integer_pow" and equation.params["y"] < 0)
 
 
-def guarded(function: Traced, *args: object) -> Array:
-    """Call a function such that forward mode takes the terms 0 * inf as 0. Reverse mode fails."""
-    inputs = jax.tree.leaves(args)
+class _Moving(NamedTuple):
+    """An array that depends on `x`: its value there, and at a point nearby."""
+
+    here: Array
+    nearby: Array
+
+
+def guarded(function: Traced, x: Array, nearby: Array, data: object) -> Array:
+    """Return `function(x, data)`, with no derivative through singular elements that are constant.
+
+    An element counts as constant if it is the same at `nearby`, a point close to `x` in no special
+    direction. So a true singularity, such as that of `norm(x)` at 0, keeps its NaN.
+    """
+    inputs = [_Moving(x, lax.stop_gradient(nearby)), *jax.tree.leaves(data)]
     (output,) = replay(function.trace.runnable, function.consts, inputs, _apply_guarded)
-    return jnp.asarray(output)
+    return jnp.asarray(output.here if isinstance(output, _Moving) else output)
 
 
-def _apply_guarded(equation: jex.JaxprEqn, inputs: list[Any]) -> Sequence[Array]:
-    if equation.primitive.name == "jit":
+def _apply_guarded(equation: jex.JaxprEqn, inputs: list[Any]) -> Sequence[Array | _Moving]:
+    name = equation.primitive.name
+    if not any(isinstance(a, _Moving) for a in inputs):
+        return apply(equation, inputs)
+    if name == "jit":
         body = equation.params["jaxpr"]
         return replay(body.jaxpr, body.consts, inputs, _apply_guarded)
-    if not (_is_guarded(equation) and jnp.issubdtype(jnp.result_type(*inputs), jnp.inexact)):
-        return apply(equation, inputs)
+    pairs = (a if isinstance(a, _Moving) else (a, a) for a in inputs)
+    operands, others = zip(*pairs, strict=True)
+    outputs, nearby = apply(equation, operands), apply(equation, lax.stop_gradient(others))
+    if name in _NONLINEAR and jnp.issubdtype(jnp.result_type(outputs[0]), jnp.inexact):
+        value = outputs[0]
+        # A NaN that reaches the result makes it NaN, so at a finite result this one was dropped.
+        constant = jnp.isnan(value) | (_is_singular(name, operands, value) & (value == nearby[0]))
+        hold = lambda a: jnp.where(constant, lax.stop_gradient(a), a)
+        # Reverse mode meets the product at the operands, and forward mode at the output.
+        outputs = [hold(apply(equation, [hold(a) for a in operands])[0])]
+    return list(map(_Moving, outputs, nearby))
 
-    def plain(*operands: Array) -> Array:
-        return apply(equation, operands)[0]  # type: ignore[no-any-return]
 
-    def push_forward(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
-        value = operation(*operands)
-        # Beyond this size, a square in the derivative overflows or its inverse underflows.
-        huge = float(jnp.finfo(value.dtype).max) ** 0.5
-        saturated = functools.reduce(operator.or_, (jnp.abs(a) > huge for a in operands))
-        terms = []
-        for i, tangent in enumerate(tangents):
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
-                along = lambda moved, i=i: plain(*operands[:i], moved, *operands[i + 1 :])
-                _, term = jax.jvp(along, (operands[i],), (tangent,))
-                vanishes = jnp.isinf(value) | (jnp.isnan(term) & (saturated | (tangent == 0)))
-                if equation.primitive.name == "pow":  # These are 0, but their derivatives NaN.
-                    vanishes |= (operands[0] == 0) & ((tangent == 0) | (i == 1))
-                terms.append(jnp.where(vanishes, 0, term))
-        return value, functools.reduce(operator.add, terms) if terms else jnp.zeros_like(value)
-
-    operation = jax.custom_jvp(plain)
-    operation.defjvp(push_forward, symbolic_zeros=True)
-    return [operation(*inputs)]
+def _is_singular(name: str, operands: Sequence[Array], value: Array) -> Array:
+    infinite = functools.reduce(operator.or_, map(jnp.isinf, [*operands, value]))
+    return infinite | (jnp.abs(operands[0]) == _STEEP_AT[name]) if name in _STEEP_AT else infinite

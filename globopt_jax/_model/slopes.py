@@ -12,6 +12,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -72,7 +73,7 @@ class Differentiable:
         else:
             found = at_each(self._reverse if reverse else self._forward, x)
             remedies = [self._recovered] if can_recover else []
-        if primitives & {"io_callback", "pure_callback"}:
+        if _calls_host(self.function):
             return found  # Its derivatives are differences already.
         if differences and risk == Risk.ANY:
             remedies.append(self._differences)
@@ -80,20 +81,30 @@ class Differentiable:
 
     def hessian(self, x: Array) -> Array:
         """Return the second derivatives of a scalar function. They have the guard but no remedy."""
-        primitives = self.function.trace.primitives
-        forward = "while" in primitives or risk_of(self.function) > Risk.NONE
-        forward &= "custom_vjp_call" not in primitives
-        first = functools.partial(self._forward, guard=True) if forward else self._reverse
-        return jax.jacfwd(lambda x: first(x).columns)(x)  # type: ignore[no-any-return]
+        first = jax.jacfwd if "while" in self.function.trace.primitives else jax.grad
+        return jax.jacfwd(first(self.guarded))(x)  # type: ignore[no-any-return, operator]
 
     def _finish(self, output: Array) -> Array:
         return jnp.sum(jnp.square(output)) if self.squared else output
 
-    def _guarded(self, x: Array) -> Array:
-        return self._finish(guarded(self.function, x, self.data))
+    def guarded(self, x: Array) -> Array:
+        """Return the same value, in a form whose derivatives avoid the usual causes of NaN."""
+        if risk_of(self.function) == Risk.NONE or _calls_host(self.function):
+            return self(x)
+        # The steps differ between the variables, so that they cannot cancel.
+        step = self._step(x) * (0.75 + 0.25 * np.sin(np.arange(len(x)))).astype(x.dtype)
+        nearby = jnp.where(x + step <= self.upper, x + step, x - step)
+        return self._finish(guarded(self.function, x, nearby, self.data))
+
+    def _step(self, x: Array) -> Array:
+        """Return a small step that is relative to `x`, but does not vanish with it."""
+        eps, width = float(jnp.finfo(x.dtype).eps), self.upper - self.lower
+        size = jnp.maximum(jnp.abs(x), eps ** (1 / 6) * jnp.minimum(width, 1))
+        step = jnp.maximum(eps ** (1 / 3) * jnp.minimum(size, width), eps ** (2 / 3) * size)
+        return jnp.minimum(step, width / 2)
 
     def _forward(self, x: Array, guard: bool = False) -> Slopes:
-        along = lambda v: jax.jvp(self._guarded if guard else self, (x,), (v,))
+        along = lambda v: jax.jvp(self.guarded if guard else self, (x,), (v,))
         along_each = jax.vmap(along, out_axes=(None, 0))
         return Slopes.of(*along_each(jnp.eye(len(x), dtype=x.dtype)))
 
@@ -104,16 +115,13 @@ class Differentiable:
     def _recovered(self, x: Array, found: Slopes) -> Slopes:
         """Guarded forward mode, a variable at a time so that many need no more memory."""
         index = jnp.arange(len(x))
-        along = lambda i: jax.jvp(self._guarded, (x,), ((index == i).astype(x.dtype),))[1]
+        along = lambda i: jax.jvp(self.guarded, (x,), ((index == i).astype(x.dtype),))[1]
         columns = lax.map(along, index)
         return Slopes.of(found.value, jnp.where(_is_lost(found), columns, found.columns))
 
     def _differences(self, x: Array, found: Slopes) -> Slopes:
         """Central differences, or one-sided ones at the edge of the box or of the domain."""
-        eps, width = float(jnp.finfo(x.dtype).eps), self.upper - self.lower
-        # The step is relative to x, but does not vanish with it.
-        size = jnp.maximum(jnp.abs(x), eps ** (1 / 6) * jnp.minimum(width, 1))
-        step = jnp.maximum(eps ** (1 / 3) * jnp.minimum(size, width), eps ** (2 / 3) * size)
+        step = self._step(x)
         places = jnp.clip(jnp.stack([x - step, x + step]), self.lower, self.upper)
         index = jnp.arange(len(x))
 
@@ -125,10 +133,14 @@ class Differentiable:
         defined = jnp.isfinite(values)
         offsets = jnp.expand_dims(places - x, range(2, values.ndim))
         offsets, values = jnp.where(defined, offsets, 0), jnp.where(defined, values, found.value)
-        fixed = jnp.expand_dims(width == 0, range(1, found.columns.ndim))
+        fixed = jnp.expand_dims(step == 0, range(1, found.columns.ndim))
         columns = jnp.where(fixed, 0, (values[1] - values[0]) / (offsets[1] - offsets[0]))
         lost = _is_lost(found)
         return Slopes.of(found.value, jnp.where(lost, columns, found.columns), jnp.any(lost))
+
+
+def _calls_host(function: Traced) -> bool:
+    return bool(function.trace.primitives & {"io_callback", "pure_callback"})
 
 
 def _is_lost(found: Slopes) -> Array:

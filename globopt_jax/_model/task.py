@@ -153,6 +153,11 @@ class Task(Record):
             violation = at_each(max_abs, jnp.where(jnp.isnan(rows), jnp.inf, rows))
         return Evaluation(x=x, violation=violation, **found)
 
+    def guarded_values(self, x: Array) -> Array:
+        """Return `fun`, `ineq` and `eq` in one vector, for a caller that differentiates them."""
+        rows = [self._in_box(f).guarded(x) for f in (self.ineq, self.eq) if f is not None]
+        return jnp.hstack([self._in_box(self.objective, self.least_squares).guarded(x), *rows])
+
     def _values(self, x: Array) -> dict[str, Array]:
         found = {"fun": at_each(self.fun, x)}
         for name, constraint in {"ineq": self.ineq, "eq": self.eq}.items():

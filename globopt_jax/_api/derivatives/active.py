@@ -27,8 +27,7 @@ def jacobian_of(task: Task) -> Callable[..., Any]:
 
 
 def _values(task: Task, x: Array) -> Array:
-    found = task.evaluate(x)
-    return jnp.concatenate([found.fun[None], found.ineq, found.eq])
+    return task.guarded_values(x)
 
 
 class ActiveSet(Record):

@@ -28,7 +28,8 @@ _FORMER_NAMES = [
 ]
 # Arrays that format 1 lacked. Zero is right for each, wherever that release could stop a run.
 _ADDED = re.compile(
-    r"\.(barren|ndiff|check\.opening|sums\.\w+|scores\.x|epoch\.\w+|stack\.dropped)$"
+    r"\.(barren|closing|ndiff|check\.opening|sums\.\w+|scores\.x|epoch\.\w+|stack\.dropped)$"
+    r"|\.check\."
 )
 
 

@@ -15,7 +15,7 @@ from ..._engine.progress import Progress
 from ..._engine.solver import Report
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
-from ..local.base import LocalSolver, LocalState, local_scale, resolution
+from ..local.base import LocalSolver, LocalState, inward, local_scale, resolution
 from ..local.secant import secant_correction
 from .solution import report_run
 
@@ -113,6 +113,8 @@ class State(LocalState):
     calm: Array
     fresh: Array
     phase: Array
+    check: Any = None
+    """The test of the last point, if the run is to take one."""
 
 
 def equality_mask(task: Task) -> np.ndarray:
@@ -128,12 +130,6 @@ def powell_weights(weights: Array, duals: Array) -> Array:
     """Keep the weights above the multipliers, which makes a step descend, but not far above."""
     least = 1.5 * jnp.abs(duals)
     return jnp.maximum(least, jnp.minimum((weights + least) / 2, 10 * max_abs(least)))
-
-
-def inward(task: Task, x: Array, share: float) -> Array:
-    """Move a point off the bounds by a share of the local scale."""
-    margin = share * local_scale(task, x)
-    return jnp.clip(x, task.lower + margin, task.upper - margin)
 
 
 class MeritDescent(LocalSolver):
@@ -213,14 +209,27 @@ class MeritDescent(LocalSolver):
             phase=zero,
         )
 
-    def advance(self, task: Task, state: State, found: Evaluation) -> State:
+    def warm_state(self, state: State, x: Array) -> State:
+        """Return a run about to start at `x`, with the units and the curvature of one nearby."""
+        zero = jnp.int32(0)
+        return state.replace(
+            **{**LocalState.at(x), "nit": state.nit},
+            step=jnp.zeros_like(state.step),
+            refusals=zero,
+            calm=zero,
+            fresh=jnp.array(False),
+        )
+
+    def descend(self, task: Task, state: State, found: Evaluation) -> State:
+        """Take in the evaluation at `state.trial`, and choose the next trial or stop."""
         started = state.started
-        state = when(~started, lambda state: self.open(task, state, found), state)
+        opens = ~started & state.fresh
+        state = when(opens, lambda state: self.open(task, state, found), state)
         old, new, aim = state.model, self.model(task, state, found), state.aim
         merit = lambda model: model.value + dot(aim.weights, violations(task, model.rows))
         gain, promised = merit(old) - merit(new), state.length * _promise(task, state)
         noise = 4 * (task.eps * jnp.abs(old.value) + dot(aim.weights, old.noise))
-        admitted = new.finite & (~started | self.admits(task, state, new))
+        admitted = new.finite & (opens | self.admits(task, state, new))
         accepted = admitted & (~started | (gain >= self.armijo * jnp.abs(promised) - noise))
 
         tiny = resolution(task, state.x, state.units.x, self.xtol)
@@ -242,7 +251,10 @@ class MeritDescent(LocalSolver):
 
         # When even a negligible step is refused, the model of curvature gets one fresh start.
         failed = started & ~accepted & (short | (promised <= noise / 4))
-        settled = (jnp.abs(_promise(task, state)) <= task.eps**0.5 * jnp.abs(old.value)) | jnp.all(
+        # Where the least value is 0, only the rounding in the constraints gives a scale.
+        blur = 4 * dot(jnp.maximum(aim.weights, jnp.abs(aim.duals)), old.noise)
+        negligible = task.eps**0.5 * jnp.abs(old.value) + blur
+        settled = (jnp.abs(_promise(task, state)) <= negligible) | jnp.all(
             jnp.abs(aim.direction[: task.n] * state.units.x) <= 1e3 * tiny
         )
         gave_up = failed & (state.fresh | (settled & (state.violation <= task.constraint_tol)))
@@ -383,7 +395,8 @@ def _gauss_newton(state: State, found: Evaluation, change: Array, updated: Array
     bend = dot(state.step, change)
     explains = jnp.abs(dot(state.step, dot(implied, state.step)) - bend) < 0.2 * bend
     # Damping by the curvature just met keeps a step from going far where the model is flat.
-    damping = jnp.where(state.started, 0.1 * bend / dot(state.step, state.step), 1 / state.reach)
+    first = jnp.where(state.fresh, 1 / state.reach, 0)
+    damping = jnp.where(state.started, 0.1 * bend / dot(state.step, state.step), first)
     wanted = ((found.fun < 0.8 * state.fun) | explains) & (damping > 0) & (units.fun > 0)
     return jnp.where(
         wanted, implied + damping * jnp.eye(len(updated), dtype=updated.dtype), updated

@@ -5,22 +5,22 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._backend.elimination import solve_saddle
 from ..._backend.linalg import dot, max_abs
-from ..._backend.pool import select
+from ..._backend.pool import row_at, select
 from ..._backend.record import Record, static
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Task
+from ..local.base import inward
+from .checked import Candidate, Checked
 from .descent import (
     Aim,
     Linearization,
-    MeritDescent,
     State,
     Units,
     equality_mask,
-    inward,
     outgrown,
     powell_weights,
 )
@@ -29,6 +29,9 @@ from .descent import (
 _KAPPA, _XI, _NU = 0.8, 0.7, 5 / 8
 # The weight of the objective against the relaxation, where the inequalities have no interior.
 _ELASTIC_WEIGHT = 0.03
+# How far inside each limit a perturbed start should lie, as a share of the perturbation.
+_CLEARANCE = 0.05
+_REFLECTIONS = 8
 
 
 class _Phase(enum.IntEnum):
@@ -51,7 +54,7 @@ class _Memory(Record):
     receding: Array
 
 
-class FDIPA(MeritDescent):
+class FDIPA(Checked):
     """The feasible directions interior point algorithm, for smooth constrained problems.
 
     It finds a local minimum from `x0` or else the centre of the box. Each iteration solves one
@@ -59,7 +62,8 @@ class FDIPA(MeritDescent):
     the inequalities strictly, so do all later ones, which makes an early stop safe; refused trials
     may not. From any other start a phase one comes first, and if that finds no interior the
     inequalities are relaxed at a price. Equalities may be redundant. The cost of an iteration is
-    cubic in the number of variables plus constraints. It fills `result.multipliers`.
+    cubic in the number of variables plus constraints. It tests its last point as `SQP` does, and
+    fills `result.multipliers`.
 
     Args:
         xtol: The relative change in `x` that counts as none. The default is 1e-10 in float64 and
@@ -109,6 +113,25 @@ class FDIPA(MeritDescent):
     def blank_state(self, task: Task, x: Array, reach: Array) -> State:
         state = super().blank_state(task, x, reach)
         return state.replace(hessian=jnp.eye(task.n + 1, dtype=task.dtype))
+
+    def perturb(self, task: Task, candidate: Candidate, move: Array, radius: Array) -> Array:
+        """Turn the move into the interior, by reflections in the nearest limits (Motzkin)."""
+        x, unit = candidate.x, jnp.where(radius > 0, radius, 1)
+        low, high = (task.lower - x) / unit + _CLEARANCE, (task.upper - x) / unit - _CLEARANCE
+        step = jnp.clip(move / unit, low, high)
+        if task.constraint_counts[0]:
+            normals = candidate.slopes * radius
+            sizes = jnp.sqrt(dot(normals, normals))
+            normals = jnp.where(sizes[:, None] > 0, normals / sizes[:, None], 0)
+            room = jnp.where(sizes > 0, -candidate.rows / sizes, jnp.inf)
+
+            def reflect(_: Array, step: Array) -> Array:
+                excess = dot(normals, step) - room + _CLEARANCE
+                normal = row_at(normals, jnp.argmax(excess))
+                return jnp.clip(step - 2 * jnp.max(excess, initial=0) * normal, low, high)
+
+            step = lax.fori_loop(0, _REFLECTIONS, reflect, step)
+        return task.clip(x + step * radius)
 
     def open(self, task: Task, state: State, found: Evaluation) -> State:
         equality, units = equality_mask(task), Units.at(task, found)
@@ -240,8 +263,8 @@ class FDIPA(MeritDescent):
             ),
         )
 
-    def advance(self, task: Task, state: State, found: Evaluation) -> State:
-        before, state = state, super().advance(task, state, found)
+    def descend(self, task: Task, state: State, found: Evaluation) -> State:
+        before, state = state, super().descend(task, state, found)
         if self._paper:
             # With its fixed multipliers, it may take for ever to reach a step of no length.
             slow = jnp.abs(before.fun - state.fun) <= task.eps**0.55 * jnp.abs(state.fun)

@@ -13,6 +13,9 @@ from ..._model.status import Status
 from ..._model.task import Task
 from ..local.base import local_scale
 
+# The share of the local scale within which a point has the multipliers of a solution.
+_NEAR = 1e-4
+
 
 class Solution(Point):
     """The end of a converged run. `fun` is inf if there is none."""
@@ -24,6 +27,11 @@ class Solution(Point):
         inf = jnp.array(jnp.inf, task.dtype)
         unknown = jnp.full(sum(task.constraint_counts), jnp.nan, task.dtype)
         return cls(task.x0, inf, jnp.zeros_like(inf), unknown)
+
+    @staticmethod
+    def of(run: Any) -> "Solution":
+        """Return where a run stands, if it has `multipliers`."""
+        return Solution(run.x, run.fun, run.violation, run.multipliers)
 
     def price(self, violation: Array) -> Array:
         """Return the most that a point nearby can gain by a violation."""
@@ -37,7 +45,8 @@ class Solution(Point):
         scale = local_scale(task, self.x)
         radius = 2e-3 * jnp.minimum(scale, jnp.abs(self.x) + 1e-3 * scale)
         no_better = run.fun + self.price(run.violation) >= self.fun
-        return run.started & no_better & jnp.all(jnp.abs(run.x - self.x) <= radius)  # type: ignore[no-any-return]
+        # A run that starts nearby is there to test this point, and needs a few steps for it.
+        return (run.nit > 1) & no_better & jnp.all(jnp.abs(run.x - self.x) <= radius)  # type: ignore[no-any-return]
 
     def report(self, task: Task, progress: Progress) -> Report:
         """Prefer this point to an incumbent that is lower only by using up the tolerance."""
@@ -46,13 +55,16 @@ class Solution(Point):
             self.fun - progress.fun <= self.price(progress.violation) + rounding
         )
         preferred = same & (self.violation < progress.violation) & ~progress.on_target(task)
+        # An interior method ends just short of a limit, on which its start may have lain.
+        near = jnp.all(jnp.abs(progress.x - self.x) <= _NEAR * local_scale(task, self.x))
+        near &= (self.fun < jnp.inf) & (progress.violation <= self.violation)
         return Report(
-            multipliers=jnp.where(same, self.multipliers, jnp.nan),
+            multipliers=jnp.where(same | near, self.multipliers, jnp.nan),
             answer=progress.moved_to(self, preferred),
         )
 
 
 def report_run(task: Task, run: Any, progress: Progress) -> Report:
     """Report on a local run that has `multipliers`."""
-    end = Solution(run.x, run.fun, run.violation, run.multipliers)
-    return select(run.status == Status.CONVERGED, end, Solution.none(task)).report(task, progress)
+    end = select(run.status == Status.CONVERGED, Solution.of(run), Solution.none(task))
+    return end.report(task, progress)

@@ -7,20 +7,22 @@ from ..._backend.elimination import whitener
 from ..._backend.linalg import dot, max_abs
 from ..._backend.quadratic import solve_quadratic
 from ..._model.task import Task
-from .descent import Aim, MeritDescent, State, equality_mask, powell_weights
+from .checked import Checked
+from .descent import Aim, State, equality_mask, powell_weights
 
 # The price of leaving all violations as they are, relative to the gradient.
 _ELASTICITY = 1e4
 
 
-class SQP(MeritDescent):
+class SQP(Checked):
     """Sequential quadratic programming: the default local solver for constrained problems.
 
     It finds a local minimum of a smooth problem, from `x0` or else the centre of the box. The start
     may be infeasible, the feasible set needs no interior, and constraints may be redundant. Each
     step minimizes a BFGS model subject to the linearized constraints, relaxed together if they
     contradict each other. Iterates stay in the box but may violate the constraints on the way; use
-    `FDIPA` if they must not. It fills `result.multipliers`. No option recompiles.
+    `FDIPA` if they must not. Before it claims a minimum it descends again from perturbed starts,
+    which lead away from a maximum or a saddle. It fills `result.multipliers`. No option recompiles.
 
     Args:
         xtol: The relative change in `x` that counts as none. The default is 1e-10 in float64 and

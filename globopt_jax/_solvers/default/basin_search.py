@@ -18,6 +18,8 @@ from ..._engine.solver import Phase, Report, Solver
 from ..._model.point import Point
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Task
+from ..local.audit import relative_radius
+from ..local.base import extent, inward, local_scale
 from ..local.descents import Descents, coincide, descent_phase
 from ..tree import to_lattice
 from . import proposals
@@ -59,6 +61,8 @@ class _State(Record):
     """When each axis is next to be scanned. One with a single dip waits longer."""
     barren: Array
     """The screening of this round gave no start."""
+    closing: Array
+    """The incumbent has had its last descent, from just inside the bounds that it lies on."""
     status: Array
     nit: Array
 
@@ -129,6 +133,7 @@ class BasinSearch(Solver[_State]):
             blocks=jnp.int32(0),
             due=jnp.where(task.width > 0, 0, jnp.iinfo(jnp.int32).max).astype(jnp.int32),
             barren=jnp.array(False),
+            closing=jnp.array(False),
             status=jnp.int32(RUNNING),
             nit=jnp.int32(0),
         )
@@ -202,6 +207,10 @@ class BasinSearch(Solver[_State]):
         )
         best = jnp.argmin(values)
         x = row_at(points, best)
+        if task.has_x0:
+            # A start chosen by hand is often a stationary point, which would pass for a minimum.
+            nudge = relative_radius(task) ** 0.5 * extent(task, x, local_scale(task, x))
+            x = jnp.where(state.nit == 0, task.clip(x + nudge * (draws[0] - 0.5)), x)
         reach = jnp.where(_is_global(move), 0.1, jnp.minimum(radius / 4, 0.5 / BLOCK))
         begin = row_at(values, best) < jnp.inf
         if task.integer is None:
@@ -242,6 +251,10 @@ class BasinSearch(Solver[_State]):
         scanned = state.axis & (move == _Move.ALONG_AXIS) & (task.width > 0)
         delay = jnp.where(outcome.ended & ~fell_back, 1, 4)
         done = stopping.is_over(task, self.patience, progress)
+        closing = state.closing & ~gained
+        descents, begun = self._leave_bounds(
+            task, descents, progress.x, state.seed, done & ~closing
+        )
         evolution = state.evolution
         if evolution is not None:
             rugged = ~done & (stopping.surprises >= _RUGGED)
@@ -251,14 +264,31 @@ class BasinSearch(Solver[_State]):
             descents=descents,
             evolution=evolution,
             barren=jnp.array(False),
+            closing=closing | begun,
             stopping=stopping,
             origin=origin,
             radius=jnp.clip(radius, task.eps**0.5, 0.5).astype(task.dtype),
             blocks=state.blocks + (move == _Move.ANYWHERE),
             due=jnp.where(scanned, state.due + delay, state.due),
-            status=jnp.where(done, Status.CONVERGED, RUNNING).astype(jnp.int32),
+            status=jnp.where(done & ~begun, Status.CONVERGED, RUNNING).astype(jnp.int32),
             nit=state.nit + 1,
         )
+
+    def _leave_bounds(
+        self, task: Task, descents: Descents, x: Array, seed: Array, due: Array
+    ) -> tuple[Descents, Array]:
+        """If `due` and `x` lies on a bound, begin a descent from just inside, and say so.
+
+        Every descent stops on a bound where the derivative is that of the wrong side, as that of
+        `clip` is, although the minimum may lie further in.
+        """
+        inside = jnp.where(task.integer_mask, x, inward(task, x, relative_radius(task)))
+        due &= jnp.any(inside != x)
+        reach = jnp.asarray(relative_radius(task) ** 0.5, task.dtype)
+        if task.integer is None:
+            return descents.begin(task, self.local, inside, reach, seed, due), due
+        run = self.local.search(task, inside, reach, seed, task.integer_mask, jnp.inf, 1)
+        return descents.adopt(run, due), due
 
     def _evolve(self, task: Task, state: _State, found: Evaluation, _: Progress) -> _State:
         """Take in a generation of CMA-ES. When its run ends, begin a descent from its best."""

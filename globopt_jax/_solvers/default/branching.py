@@ -87,6 +87,9 @@ class _Branching(LocalSolver):
             seed=seed,
         )
 
+    def checked(self, task: Task, state: _State) -> _State:
+        return state.replace(run=self.inner.checked(_relaxed(task, state.node), state.run))
+
     def ask(self, task: Task, state: _State) -> Request:
         # A fractional point is paid for, but cannot be the answer.
         return Request(state.trial, self.need(task), eligible=is_whole(task, state.trial))
@@ -130,8 +133,11 @@ class _Branching(LocalSolver):
         # The limit never interrupts a dive, as only its end gives an integer point.
         going = splits | ((waiting.depth > 0) & (state.nodes_left > 0))
         reach = jnp.array(0.1, task.dtype)
+        following = self.inner.start(_relaxed(task, node), node.x, reach, seed)
+        if getattr(run, "check", None) is not None:
+            following = self.inner.checked(_relaxed(task, node), following)
         return state.replace(
-            run=self.inner.start(_relaxed(task, node), node.x, reach, seed),
+            run=following,
             node=node,
             stack=stack,
             nodes_left=state.nodes_left - 1,

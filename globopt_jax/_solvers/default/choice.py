@@ -15,7 +15,6 @@ def default_solver(task: Task) -> Solver:
     bounds = (task.lower, task.upper)
     infinite = any(not is_traced(bound) and np.isinf(bound).any() for bound in bounds)
     if infinite and task.has_x0:
-        if task.integer is not None:
-            return choose_branching(task, None, 0)
-        return choose_local(task, None, 0, verify=True)
+        local = choose_local(task, None, 0, verify=True)
+        return local if task.integer is None else choose_branching(task, local, 0)
     return BasinSearch()

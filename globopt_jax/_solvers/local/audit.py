@@ -9,24 +9,64 @@ after another, each orthogonal to the changes of gradient that the earlier probe
 - On a kink they are orthogonal to the jumps of the gradient, so they follow the crease. There the
   gradient does not vanish, and zero must be a convex combination of the gradients seen.
 
+The last probes look for what those can miss. One, on the opposite side, shows whether the function
+is quadratic here, which it is not at an inflection. Up to two move inward from the bounds, where a
+derivative may be that of the wrong side. If any is not as expected, the audit ends in doubt.
+
 A direction that leads down is followed, which gives the method a better point to restart from.
 Vectors are in units of the radius, so that a gradient is the change of value across it.
 """
 
+import enum
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..._backend import random
 from ..._backend.linalg import dot, max_abs
 from ..._backend.pool import put, select
 from ..._backend.record import Record
 from ..._model.task import Evaluation, Task
+from .base import inward_sign
 
 _MOST_DIRECTIONS = 24
 _MOST_TRIES = 30
 _GROWTH = 8
+# The length of the opposite probe. It differs from the others' so that a quartic shows.
+_OPPOSITE = 2
+# The relative error up to which a slope is as expected.
+_AGREEMENT = 0.25
+# How far an inward probe moves the last variable, relative to the first.
+_LEAST_SHARE = 0.1
+
+
+class _Stage(enum.IntEnum):
+    CONJUGATE = 0
+    OPPOSITE = 1
+    INWARD = 2
+    INWARD_AGAIN = 3
+    """With the shares of the variables reversed, for a kink that runs between two of them."""
+    RELEASE = 4
+    """Along the variables that a bound only seemed to hold."""
+    OVER = 5
+
+
+class _Closing(Record):
+    """The probes that follow the conjugate ones.
+
+    `blend` is a sum of the conjugate steps in which each has curvature 1, and `expected` is the
+    change of gradient over it if the function is quadratic.
+    """
+
+    stage: Array
+    blend: Array
+    expected: Array
+    doubt: Array
+    """The point is degenerate or on a kink, so that these probes do not settle it."""
+    weak: Array
+    """It is on a bound that does not clearly hold."""
 
 
 class _Ray(Record):
@@ -76,12 +116,14 @@ class Audit(Record):
     ray: _Ray
     best_x: Array
     best_fun: Array
+    last: _Closing
 
     @classmethod
     def at(cls, task: Task, x: Array, fun: Array, gradient: Array, radius: Array) -> Self:
         """Prepare an audit, which `aimed` then starts."""
         low, high = x - radius <= task.lower, x + radius >= task.upper
         free = ~(low & (gradient > 0)) & ~(high & (gradient < 0)) & jnp.isfinite(gradient)
+        free &= task.width > 0
         gradient = _finite(gradient * radius)
         size = min(task.n, _MOST_DIRECTIONS)
         return cls(
@@ -89,7 +131,7 @@ class Audit(Record):
             fun=fun,
             gradient=gradient,
             radius=radius,
-            free=free & (task.width > 0),
+            free=free,
             basis=jnp.zeros((size, task.n + size), x.dtype),
             rest=jnp.pad(gradient, (0, size)),
             count=jnp.int32(0),
@@ -98,13 +140,20 @@ class Audit(Record):
             ray=_Ray.along(jnp.zeros_like(x)),
             best_x=x,
             best_fun=fun,
+            last=_Closing(
+                stage=jnp.where(jnp.any(free), _Stage.CONJUGATE, _Stage.INWARD).astype(jnp.int32),
+                blend=jnp.zeros_like(x),
+                expected=jnp.zeros_like(x),
+                doubt=jnp.array(False),
+                weak=jnp.any(free & (low | high)),
+            ),
         )
 
     def trial(self, task: Task) -> Array:
         return task.clip(self._reached)
 
     def aimed(self, task: Task) -> Self:
-        """Turn to the next direction: down the rest of the gradient, or else any new one."""
+        """Turn to the next direction. A conjugate one is down the rest of the gradient, if any."""
         rest = self._free_part(self.rest)
         spent = max_abs(rest) <= 16 * task.eps * max_abs(self._free_part(self.gradient))
         seed = random.fold(jnp.arange(2, dtype=jnp.uint32), self.count)
@@ -113,25 +162,79 @@ class Audit(Record):
         other = jnp.where(self.x >= task.upper, -jnp.abs(other), other)
         wanted = jnp.pad(jnp.where(spent, other, -rest), (0, len(self.basis)))
         direction = self._free_part(self._remainder(wanted))
-        return self.replace(ray=_Ray.along(_finite(direction / max_abs(direction))))
+        stage = self.last.stage
+        direction = jnp.where(stage == _Stage.OPPOSITE, -self.last.blend, direction)
+        direction = jnp.where(stage >= _Stage.INWARD, self._inward(task), direction)
+        direction = jnp.where(stage == _Stage.RELEASE, self.ray.direction, direction)
+        ray = _Ray.along(_finite(direction / max_abs(direction)))
+        length = jnp.where(stage == _Stage.OPPOSITE, _OPPOSITE, ray.length)
+        return self.replace(ray=ray.replace(length=length))
 
     def tell(self, task: Task, found: Evaluation, slack: Array) -> tuple[Self, Array, Finding]:
         """Take in a probe, and say whether it finished a direction. `slack` counts as no gain."""
-        ray = self.ray
         gradient = _finite(found.gradient * self.radius)
-        defined = jnp.isfinite(found.fun)
-        slope = dot(
-            jnp.where(self._reached == task.clip(self._reached), ray.direction, 0), gradient
-        )
         better = found.rank < self.best_fun
         audit = select(better, self.replace(best_x=found.x, best_fun=found.fun), self)
         lower = self.fun - audit.best_fun > slack
 
-        blur = self._blur(task, gradient)
-        falling = defined & (slope < -blur)
+        stage = self.last.stage
+        single = (stage >= _Stage.OPPOSITE) & (stage < _Stage.RELEASE)
+        ray, turned, abandoned = audit._followed(task, found, gradient, slack)
+        turned, abandoned = turned | single, abandoned & ~single
+        conjugate = turned & (stage == _Stage.CONJUGATE)
+        blur = self._blur(task, gradient) + 1e-2 * slack
+        audit = select(conjugate, audit._extended(task, gradient, blur), audit)
+        done = conjugate & (audit.count >= jnp.minimum(jnp.sum(self.free), len(self.basis)))
+        failed = abandoned | (done & ~(audit.sound & audit._is_stationary(task, slack)))
+
+        audit = select(single, audit._compared(task, found, gradient), audit.replace(ray=ray))
+        following = jnp.where(stage == _Stage.RELEASE, _Stage.OVER, audit.last.stage + done)
+        stage = jnp.where(turned, following, stage).astype(jnp.int32)
+        audit = audit.replace(last=audit.last.replace(stage=stage))
+        minimum = stage == _Stage.OVER
+        return audit, turned, Finding(failed | minimum, minimum, lower)
+
+    def _compared(self, task: Task, found: Evaluation, gradient: Array) -> Self:
+        """Take in the opposite or the inward probe, and choose the stage that follows."""
+        last, inward = self.last, self._inward(task)
+        change = jnp.where(jnp.isfinite(found.fun), gradient - self.gradient, jnp.nan)
+        expected = -_OPPOSITE * dot(self.ray.direction, last.expected) / max_abs(last.blend)
+        error = jnp.abs(dot(self.ray.direction, change) - expected)
+        quadratic = error * self.count < _AGREEMENT * expected
+        stage = jnp.where(jnp.any(inward != 0), _Stage.INWARD, _Stage.OVER)
+        opposite = last.replace(stage=stage.astype(jnp.int32), doubt=last.doubt | ~quadratic)
+
+        holds = (inward == 0) | (jnp.abs(change) < _AGREEMENT * jnp.abs(self.gradient))
+        released = jnp.where(inward * gradient < 0, inward, 0)
+        again = (last.stage == _Stage.INWARD) & (jnp.sum(inward != 0) > 1)
+        stage = jnp.where(again, _Stage.INWARD_AGAIN, _Stage.OVER)
+        stage = jnp.where(jnp.any(released != 0), _Stage.RELEASE, stage)
+        inside = last.replace(stage=stage.astype(jnp.int32), weak=last.weak | ~jnp.all(holds))
+        return self.replace(
+            last=select(last.stage == _Stage.OPPOSITE, opposite, inside),
+            ray=self.ray.replace(direction=released),
+        )
+
+    def _inward(self, task: Task) -> Array:
+        """Return the direction that moves each held variable off its bound, by unequal shares."""
+        falling = np.geomspace(1, _LEAST_SHARE, task.n, dtype=task.dtype)
+        shares = jnp.where(self.last.stage == _Stage.INWARD, falling, falling[::-1])
+        return jnp.where(self.free | (task.width == 0), 0, shares * inward_sign(task, self.x))
+
+    def _followed(
+        self, task: Task, found: Evaluation, gradient: Array, slack: Array
+    ) -> tuple[_Ray, Array, Array]:
+        """Return the ray after a probe, whether it has turned up, and whether it ends the audit."""
+        ray = self.ray
+        defined = jnp.isfinite(found.fun)
+        slope = dot(
+            jnp.where(self._reached == task.clip(self._reached), ray.direction, 0), gradient
+        )
+        lower = self.fun - self.best_fun > slack
+        falling = defined & (slope < -self._blur(task, gradient))
         turned = defined & ~falling & ~ray.closing
         # Values that rise where slopes fall mean a jump, or a wrong gradient.
-        rise = found.fun - audit.best_fun
+        rise = found.fun - self.best_fun
         belied = falling & (ray.length > _GROWTH**2) & (rise > slack - 0.1 * slope * ray.length)
         closing = turned & lower & (ray.passed > 0)
         abandoned = ray.closing | (~turned & (belied | (ray.tries >= _MOST_TRIES)))
@@ -147,13 +250,7 @@ class Audit(Record):
             tries=ray.tries + 1,
             closing=closing,
         )
-        turned &= ~closing
-        audit = select(turned, audit._extended(task, gradient, blur + 1e-2 * slack), audit).replace(
-            ray=ray
-        )
-        done = turned & (audit.count >= jnp.minimum(jnp.sum(self.free), len(self.basis)))
-        minimum = done & audit.sound & audit._is_stationary(task, slack)
-        return audit, turned, Finding(done | abandoned, minimum, lower)
+        return ray, turned & ~closing, abandoned
 
     @property
     def _reached(self) -> Array:
@@ -191,7 +288,17 @@ class Audit(Record):
         # A turn that rounding could have caused shows nothing, unless the direction is level.
         level = dot(self.ray.direction, self.gradient) >= -blur
         resolved = dot(self.ray.direction, change) > grain**2 * steepest.max()
+        step = self.ray.length * self.ray.direction
+        curvature = dot(step, change)
+        weight = lax.rsqrt(curvature)
+        # A level direction seems curved by its error, of about the relative radius.
+        spurious = 30 * relative_radius(task) * dot(jnp.abs(step), jnp.abs(change))
         return self.replace(
+            last=self.last.replace(
+                blend=self.last.blend + _finite(weight * step),
+                expected=self.last.expected + _finite(weight * change),
+                doubt=self.last.doubt | ~(curvature > spurious),
+            ),
             sound=self.sound & (resolved | level),
             basis=put(self.basis, self.count, row[None]),
             rest=self.rest - row * dot(self._free_part(row), self._free_part(self.rest)),

@@ -14,6 +14,9 @@ from ..._model.task import Evaluation, Task
 from .base import extent
 from .sequential import Measures, Sequential, State
 
+# The distance to an active constraint is about the wall's strength over the objective's pull.
+_ROOMY = 1e-3
+
 
 def max_composition(*inequalities: Callable[..., Any]) -> Callable[..., Array]:
     """Merge inequalities, each scalar or vector, into the one that is their largest value.
@@ -116,6 +119,11 @@ class Barrier(Sequential):
         inner = state.inner.replace(status=status)
         state = state.replace(inner=inner, weights=weights, multipliers=multipliers)
         return state, (solved & was_inside) | trapped
+
+    def is_cramped(self, task: Task, state: State) -> Array:
+        """Such descents only creep along a wall that is near. Earlier rounds have made them."""
+        weights = state.weights
+        return weights.inside & (weights.strength < _ROOMY * weights.pull)
 
     def interrupt(self, task: Task, state: State, found: Evaluation) -> State:
         """Put up the wall as soon as a trial lands inside."""

@@ -6,10 +6,12 @@ and `advance` takes in what was found there.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._backend import random
 from ..._backend.control import when
@@ -73,8 +75,16 @@ class LocalSolver(Solver[Any]):
         """Return the iterations after which a global solver may give up on a run that trails."""
         return 50 + 10 * task.n
 
+    def checked(self, task: Task, state: Any) -> Any:
+        """Have a run from `start` test its last point, if the method has no option for that."""
+        return state
+
+    def waived(self, state: Any, needless: Callable[[Array], Array]) -> Any:
+        """End a run whose last point is under test by perturbation, if that is `needless(x)`."""
+        return state
+
     def init(self, task: Task, seed: Array) -> Any:
-        return self.start(task, task.x0, jnp.array(0.1, task.dtype), seed)
+        return self.checked(task, self.start(task, task.x0, jnp.array(0.1, task.dtype), seed))
 
     def ask(self, task: Task, state: Any) -> Request:
         return Request(state.trial, self.need(task))
@@ -98,13 +108,18 @@ class LocalSolver(Solver[Any]):
         return state.replace(trial=when(lost, elsewhere, state.trial), status=status)
 
 
+def is_outdone(task: Task, state: LocalState, progress: Progress, slack: ArrayLike = 0) -> Array:
+    """Whether the best point seen is elsewhere, and lower by more than `slack` and rounding."""
+    far = jnp.any(jnp.abs(progress.x - state.x) > 1e-2 * local_scale(task, state.x))
+    rounding = task.eps**0.5 * (jnp.abs(state.fun) + task.eps**0.5)
+    return far & (state.fun - progress.fun > slack + rounding)
+
+
 def outdone(task: Task, state: Any, progress: Progress) -> Any:
     """Withdraw a claim of convergence if the point to be reported, the best seen, is elsewhere."""
 
     def review(status: Array) -> Array:
-        far = jnp.any(jnp.abs(progress.x - state.x) > 1e-2 * local_scale(task, state.x))
-        lower = state.fun - progress.fun > task.eps**0.5 * (jnp.abs(state.fun) + task.eps**0.5)
-        return jnp.where(far & lower, jnp.int32(Status.STALLED), status)
+        return jnp.where(is_outdone(task, state, progress), jnp.int32(Status.STALLED), status)
 
     return state.replace(status=when(state.status == Status.CONVERGED, review, state.status))
 
@@ -138,6 +153,17 @@ def free_gradient(task: Task, x: Array, gradient: Array) -> tuple[Array, Array]:
     held = ((x <= task.lower) & ~(gradient < 0)) | ((x >= task.upper) & ~(gradient > 0))
     free = ~held & jnp.isfinite(gradient)
     return free, jnp.where(free, gradient, 0)
+
+
+def inward(task: Task, x: Array, share: float) -> Array:
+    """Move a point off the bounds by a share of the local scale."""
+    margin = share * local_scale(task, x)
+    return jnp.clip(x, task.lower + margin, task.upper - margin)
+
+
+def inward_sign(task: Task, x: Array) -> Array:
+    """Return 1 or -1 for each coordinate: the way that leads off its nearer bound."""
+    return jnp.where(task.upper - x < x - task.lower, -1, 1).astype(task.dtype)
 
 
 def resolution(task: Task, x: Array, scale: Array, xtol: Array | None) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.pool import put, row_at, select
-from ..._backend.record import Record
+from ..._backend.record import Record, static
 from ..._engine.progress import Progress
 from ..._engine.request import Request
 from ..._engine.solver import Phase, Report
@@ -117,20 +117,27 @@ class Descents(Record):
     archive: Archive
     best: Solution | None
     """The best minimum, with its multipliers; None without constraints."""
+    verify: bool = static(default=False)
+    """Whether a constrained run tests its last point, unless that is a known minimum."""
 
     @classmethod
-    def idle(cls, task: Task, local: LocalSolver, capacity: int, seed: Array) -> Self:
+    def idle(
+        cls, task: Task, local: LocalSolver, capacity: int, seed: Array, *, verify: bool = False
+    ) -> Self:
         archive = Archive(
             jnp.zeros((capacity, task.n), task.dtype), jnp.full(capacity, jnp.inf, task.dtype)
         )
         best = Solution.none(task) if task.constrained else None
-        return cls(local.init(task, seed), jnp.array(False), archive, best)
+        run = local.start(task, task.x0, jnp.array(0.1, task.dtype), seed)
+        run = local.checked(task, run) if verify else run
+        return cls(run, jnp.array(False), archive, best, verify)
 
     def begin(
         self, task: Task, local: LocalSolver, x: Array, reach: Any, seed: Array, where: Array
     ) -> Self:
         """Start a run at `x` if `where` holds."""
-        return self.adopt(local.start(task, x, jnp.asarray(reach, task.dtype), seed), where)
+        run = local.start(task, x, jnp.asarray(reach, task.dtype), seed)
+        return self.adopt(local.checked(task, run) if self.verify else run, where)
 
     def adopt(self, run: Any, where: Array) -> Self:
         """Make a run that has been started the active one, if `where` holds."""
@@ -161,7 +168,7 @@ class Descents(Record):
             )
             end = Solution(run.x, run.fun, run.violation, multipliers)
             best = select(found & end.is_better_than(best), end, best)
-        return type(self)(run, jnp.array(False), archive, best), outcome
+        return self.replace(active=jnp.array(False), archive=archive, best=best), outcome
 
     def report(self, task: Task, progress: Progress) -> Report:
         report = Report() if self.best is None else self.best.report(task, progress)
@@ -186,8 +193,10 @@ def descent_phase(
         return local.ask(restrict(task, state), get(state).run)
 
     def tell(task: Task, state: S, found: Evaluation, progress: Progress) -> S:
-        run = local.advance(restrict(task, state), get(state).run, found)
-        return put(state, get(state).replace(run=run))
+        descents, task = get(state), restrict(task, state)
+        run = local.advance(task, descents.run, found)
+        run = local.waived(run, lambda x: jnp.any(descents.archive.matches(task, x)))
+        return put(state, descents.replace(run=run))
 
     return Phase(due, ask, tell, steps=SHORT_PHASE)
 

@@ -90,6 +90,10 @@ class Sequential(LocalSolver):
     def interrupt(self, task: Task, state: State, found: Evaluation) -> State:
         """End the round early if a trial calls for it."""
 
+    def is_cramped(self, task: Task, state: State) -> Array:
+        """Whether this round's merit leaves no room for descents from perturbed starts."""
+        return jnp.array(False)
+
     def unconstrained(self, task: Task) -> Task:
         return task.replace(ineq=None, eq=None)
 
@@ -125,6 +129,7 @@ class Sequential(LocalSolver):
         inner = self.inner.advance(
             merit, state.inner, merit.evaluate(found.x, self.inner.need(merit))
         )
+        inner = self.inner.waived(inner, lambda _: self.is_cramped(task, state))
 
         ended, lost = inner.status != RUNNING, inner.status == Status.NO_FINITE_VALUE
         state = state.replace(

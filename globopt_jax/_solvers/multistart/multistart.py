@@ -92,7 +92,7 @@ class Multistart(Solver[_State]):
             merit=jnp.zeros(self.samples, task.dtype),
             runs=zero,
             fruitful=no,
-            descents=Descents.idle(task, self.local, self.max_minima, seed),
+            descents=Descents.idle(task, self.local, self.max_minima, seed, verify=True),
         )
         sequence = Sobol.scrambled(task.n, seed)
         return _State(first, no, sequence, seed, zero, jnp.int32(RUNNING), zero)

@@ -107,7 +107,7 @@ class Topographical(Solver[_State]):
     def init(self, task: Task, seed: Array) -> _State:
         zero, nothing = jnp.int32(0), jnp.zeros((), task.dtype)
         rows = -(-(self.samples + _BLOCK) // TILE) * TILE
-        descents = Descents.idle(task, self.local, self.max_minima, seed)
+        descents = Descents.idle(task, self.local, self.max_minima, seed, verify=True)
         paper = self.sampling == "paper"
         return _State(
             survey=_Survey(Pool.like(Sample(task.x0, nothing, nothing), rows), zero, zero),

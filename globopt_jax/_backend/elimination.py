@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
-from .linalg import max_abs
+from .linalg import combine, diagonal, dot, max_abs
 from .pool import row_at
 
 # Up to these orders, plain loops beat LAPACK and keep a solver inside one kernel. The second is
@@ -39,12 +39,20 @@ def _beside_identity(matrix: Array) -> Array:
     return jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
 
 
-def solve_positive(matrix: Array, rhs: Array) -> Array:
-    """Solve a symmetric positive definite system, which needs no pivoting."""
+def solve_with_variances(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """Solve a symmetric positive definite system, and also return the diagonal of its inverse."""
     n = len(rhs)
     if n > _SMALL_ORDER:
-        return cho_solve((jnp.linalg.cholesky(matrix), True), rhs)
-    return _eliminate(jnp.concatenate([matrix, rhs[:, None]], axis=1), 0, n)[:, n]
+        inverse_root = whitener(matrix)
+        return combine(dot(inverse_root, rhs), inverse_root), jnp.sum(inverse_root**2, axis=0)
+
+    def in_place(table: Array, column: Array, k: Array) -> tuple[Array, Array, Array]:
+        """Let the identity's column k, on its way to the inverse's, replace the one cleared."""
+        table = jnp.where(jnp.arange(n + 1) == k, (jnp.arange(n) == k)[:, None], table)
+        return table, row_at(table, k) / row_at(column, k), column
+
+    table = _eliminate(jnp.concatenate([matrix, rhs[:, None]], axis=1), 0, n, in_place)
+    return table[:, n], diagonal(table[:, :n])
 
 
 def solve_repaired(matrix: Array, rhs: Array) -> Array:

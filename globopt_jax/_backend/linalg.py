@@ -11,8 +11,18 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=-1)
 
 
+def combine(weights: Array, rows: Array) -> Array:
+    """Return `weights @ rows`, with no transpose for a GPU to launch."""
+    return jnp.sum(weights[:, None] * rows, axis=0)
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
+
+
+def diagonal(matrix: Array) -> Array:
+    """Return the diagonal by a sum, which XLA fuses more readily than a gather."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
 def max_abs(a: Array) -> Array:

@@ -30,6 +30,7 @@ _FORMER_NAMES = [
 _ADDED = re.compile(
     r"\.(barren|closing|ndiff|check\.opening|sums\.\w+|scores\.x|epoch\.\w+|stack\.dropped)$"
     r"|\.check\."
+    r"|\.(root|factored|factoring|valley_check)$"
 )
 
 

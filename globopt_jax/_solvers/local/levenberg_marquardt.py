@@ -1,38 +1,42 @@
 """Levenberg-Marquardt with bounds."""
 
+import enum
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.control import repeat_while
-from ..._backend.elimination import solve_positive
-from ..._backend.linalg import dot, gram, max_abs, outer
+from ..._backend.linalg import diagonal, dot, max_abs, outer
 from ..._backend.pool import select
-from ..._backend.record import Record
 from ..._model.task import Evaluation, Need, Task
-from .base import LocalState, free_gradient, local_scale, resolution, verdict
+from .base import LocalState, local_scale, resolution, verdict
+from .gauss_newton import Model, unit
 from .verified import Verified, VerifiedState
 
 # How many steps may follow an uphill one before it is taken back.
 _CORRECTIONS = 2
-# How often a step is solved for, each time with more variables pinned to their bounds.
-_SOLVES = 3
+# How many times its own rounding a gain must be to count as real.
+_MEASURABLE = 8
 
 
-class _Quadratic(Record):
-    """Near `x` the sum is `fun + 2 * gradient @ d + d @ curvature @ d`, for `d` in local scales."""
+class _Stage(enum.IntEnum):
+    """Whether a negligible step can be believed. Damping or rounding may hide a long valley."""
 
-    x: Array
-    fun: Array
-    gradient: Array
-    curvature: Array
+    DUE = 0
+    UNDER_WAY = 1
+    """The trial is `x` again, to factor its Jacobian and take the step that damping held back."""
+    DONE = 2
 
 
 class _State(VerifiedState):
-    """`gradient` is that of the `_Quadratic`."""
+    """`gradient`, `curvature`, `root` and `factored` are those of the `Model` at `x`."""
 
     curvature: Array
+    root: Array
+    factored: Array
+    factoring: Array
+    """The normal equations have proved too coarse, so Jacobians are factored from now on."""
+    valley_check: Array
     hidden: Array
     """An estimate of the curvature that Gauss-Newton leaves out."""
     reach: Array
@@ -53,8 +57,9 @@ class LevenbergMarquardt(Verified):
     are optional and may be infinite. The damping is proportional to the gradient, so a step stays
     within a trusted reach on a plateau and becomes the Gauss-Newton step near a minimum. An uphill
     step gets two more to come down again, which speeds up curved valleys, and a secant estimate
-    supplies the curvature that large residuals add. It solves the normal equations, so in float32
-    an ill-conditioned fit converges slowly.
+    supplies the curvature that large residuals add. Once the normal equations prove too coarse, as
+    with time stamps for x, it factors the Jacobian by Gram-Schmidt instead. That serves up to a
+    condition number of about 1e13, or 1e5 in float32.
 
     Args:
         ftol: Stop when the model promises less than this fraction of `fun`. The default is 1e-14
@@ -95,10 +100,11 @@ class LevenbergMarquardt(Verified):
         return task.eps**0.9 if self.ftol is None else self.ftol
 
     def gradient(self, state: _State) -> Array:
-        return 2 * state.gradient / _unit(state.scale)
+        return 2 * state.gradient / unit(state.scale)
 
     def slack(self, task: Task, state: _State) -> Array:
-        return super().slack(task, state) + 2 * self._ftol(task) * state.fun
+        blur = _model(state).rounding(task, state.scale)
+        return super().slack(task, state) + 2 * self._ftol(task) * state.fun + blur
 
     def begin(self, task: Task, x: Array, reach: Array, seed: Array) -> _State:
         zero = jnp.zeros((), x.dtype)
@@ -108,6 +114,10 @@ class LevenbergMarquardt(Verified):
             scale=local_scale(task, x),
             gradient=jnp.zeros_like(x),
             curvature=jnp.zeros((task.n, task.n), x.dtype),
+            root=jnp.zeros((task.n, task.n), x.dtype),
+            factored=jnp.array(False),
+            factoring=jnp.array(False),
+            valley_check=jnp.int32(_Stage.DUE),
             hidden=jnp.zeros((task.n, task.n), x.dtype),
             reach=4 * reach,
             promised=zero,
@@ -118,10 +128,10 @@ class LevenbergMarquardt(Verified):
         )
 
     def descend(self, task: Task, state: _State, found: Evaluation) -> _State:
-        slopes = found.jacobian.T * state.scale[:, None]
-        here = _Quadratic(found.x, found.fun, 0.5 * found.gradient * state.scale, gram(slopes))
+        here = Model.of(found, state.scale, state.factoring)
         gain = state.fun - found.rank
-        accepted = gain > 0
+        checking = state.valley_check == _Stage.UNDER_WAY
+        accepted = (gain > 0) | (checking & (found.rank < jnp.inf))
         # A long step along a curved valley lands on its wall. The next one usually comes down
         # further along the floor, so try it before giving up the distance gained.
         descending = (state.corrections == 0) | (-gain < 0.1 * (state.uphill - state.fun))
@@ -136,103 +146,77 @@ class LevenbergMarquardt(Verified):
 
         quality = jnp.where(state.promised > 0, gain / state.promised, 0)
         growth = 1 / jnp.clip(1 - (2 * quality - 1) ** 3, 1 / 8, 2)
+        longest = task.eps**-4  # Only so that the reach stays finite.
+        grown = jnp.minimum(state.reach * growth, longest)
         moved = state.replace(
             **vars(here),
-            hidden=_hidden_curvature(state, here),
-            reach=jnp.where(state.started, jnp.minimum(state.reach * growth, 1e12), state.reach),
+            hidden=_hidden_curvature(task, state, here),
+            reach=jnp.where(state.started, grown, state.reach),
             retreat=jnp.full_like(state.retreat, 2),
-            nit=state.nit + state.started,
+            nit=state.nit + (state.started & ~checking),
         )
         refused = state.replace(
             reach=jnp.minimum(state.reach, 2 * state.felt) / state.retreat,
             retreat=2 * state.retreat,
         )
         state = select(accepted, moved, select(correcting, state, refused))
-        model = select(
-            correcting, here, _Quadratic(state.x, state.fun, state.gradient, state.curvature)
-        )
-        model = model.replace(curvature=model.curvature + state.hidden)
-        trial, step, hoped = _propose(task, model, state.scale, state.reach)
+        model = select(correcting, here, _model(state))
+        negligible = self._ftol(task) * state.fun
+        measurable = negligible + _MEASURABLE * _model(state).rounding(task, state.scale)
+        proposal = model.propose(task, state.hidden, state.scale, state.reach, measurable)
+        hoped = proposal.hoped
 
         tiny = resolution(task, state.x, state.scale, self.xtol)
-        # A short step is no sign of convergence while it still removes most of the sum.
-        short = jnp.all(jnp.abs(step * state.scale) <= tiny) & ~(gain > state.fun)
-        settled = ~correcting & (short | (hoped <= self._ftol(task) * state.fun))
-        stuck = (~correcting & ~jnp.isfinite(hoped)) | (settled & ~(found.rank < jnp.inf))
+        # A short step is no sign of convergence while it still removes most of the sum. Nor is it
+        # while the sum keeps falling, where x is far from zero, as a time stamp is.
+        falling = accepted & (hoped > task.eps**0.5 * state.fun + measurable) & (self.xtol is None)
+        short = jnp.all(jnp.abs(proposal.step * state.scale) <= tiny)
+        short &= ~(gain > state.fun) & ~falling
 
-        promised, felt = _assess(task, model, (trial - model.x) / _unit(state.scale))
+        # The reach at which damping no longer hides a measurable gain anywhere in the box.
+        span = jnp.minimum(max_abs(task.width / unit(state.scale)), 1 / task.eps)
+        whole_reach = proposal.steepness * span**2 / measurable
+        doubtful = proposal.ill_conditioned | (proposal.damped & (whole_reach > 16 * state.reach))
+        slight = ~correcting & (short | ~(hoped > measurable))
+        due = (state.valley_check == _Stage.DUE) | (gain > 4 * measurable)
+        check = slight & due & doubtful & (state.fun > 0) & state.started
+
+        settled = ~correcting & ~check & (short | (hoped <= negligible))
+        stuck = (~correcting & ~check & ~jnp.isfinite(hoped)) | (settled & ~(found.rank < jnp.inf))
+        stage = jnp.where(due & ~slight, _Stage.DUE, _Stage.DONE)
         return state.replace(
-            trial=jnp.where(jnp.isfinite(hoped), trial, state.x),
-            promised=jnp.where(correcting, state.promised, promised),
-            felt=jnp.where(correcting, state.felt, felt),
+            trial=jnp.where(jnp.isfinite(hoped) & ~check, proposal.trial, state.x),
+            reach=jnp.where(check, jnp.clip(whole_reach, state.reach, longest), state.reach),
+            factoring=state.factoring | check | proposal.ill_conditioned,
+            valley_check=jnp.where(check, _Stage.UNDER_WAY, stage).astype(jnp.int32),
+            promised=jnp.where(correcting, state.promised, proposal.promised),
+            felt=jnp.where(correcting, state.felt, proposal.felt),
             uphill=found.fun,
             corrections=jnp.where(correcting, state.corrections + 1, 0),
             status=verdict(task, state, state.gradient, settled & ~stuck, stuck),
         )
 
 
-def _unit(scale: Array) -> Array:
-    return jnp.where(scale > 0, scale, 1)
+def _model(state: _State) -> Model:
+    return Model(state.x, state.fun, state.gradient, state.curvature, state.root, state.factored)
 
 
-def _hidden_curvature(state: _State, here: _Quadratic) -> Array:
+def _hidden_curvature(task: Task, state: _State, here: Model) -> Array:
     """Update the estimate from the change of the gradient, keeping it positive semidefinite.
 
     With large residuals, Gauss-Newton overshoots along some directions. Damping alone would cure
     that by slowing every direction down.
     """
-    step = (here.x - state.x) / _unit(state.scale)
+    step = (here.x - state.x) / unit(state.scale)
     hidden = state.hidden * jnp.minimum(here.fun / state.fun, 1)
     learnt = dot(hidden, step)
-    expected = 0.5 * dot(state.curvature + here.curvature, step) + learnt
+    expected = 0.5 * (_model(state).times(step) + here.times(step)) + learnt
     missed = here.gradient - state.gradient - expected
-    shortfall = dot(missed, step)
+    shortfall, bend = dot(missed, step), dot(expected, step)
     raised = hidden + outer(missed / shortfall, missed)
-    lowered = hidden * jnp.clip(1 + shortfall / dot(learnt, step), 0.25, 1)
+    # Along a narrow valley, the rounding of the estimate can exceed all real curvature.
+    resolved = 16 * task.eps * dot(diagonal(hidden), step**2) < bend
+    lowered = hidden * jnp.where(resolved, jnp.clip(1 + shortfall / dot(learnt, step), 0.25, 1), 0)
     slow = here.fun > 0.8 * state.fun
-    hidden = jnp.where(slow & (shortfall > 0.3 * dot(expected, step)), raised, lowered)
+    hidden = jnp.where(slow & (shortfall > 0.3 * bend), raised, lowered)
     return jnp.where(jnp.isfinite(hidden), hidden, 0)
-
-
-def _free_part(task: Task, model: _Quadratic) -> tuple[Array, Array, Array]:
-    """Return the free coordinates, with the gradient and the curvature along them."""
-    free, gradient = free_gradient(task, model.x, model.gradient)
-    return free, gradient, jnp.where(free[:, None] & free, model.curvature, 0)
-
-
-def _assess(task: Task, model: _Quadratic, step: Array) -> tuple[Array, Array]:
-    """Return the gain predicted for a step, and the reach whose damping equals its curvature."""
-    _, gradient, curvature = _free_part(task, model)
-    bend = dot(step, dot(curvature, step))
-    felt = max_abs(gradient) * dot(step, step) / bend
-    return -2 * dot(gradient, step) - bend, jnp.where(felt > 0, felt, jnp.inf)
-
-
-def _propose(
-    task: Task, model: _Quadratic, scale: Array, reach: Array
-) -> tuple[Array, Array, Array]:
-    """Return the next trial, then the step that ignores the bounds and the gain it predicts."""
-    free, gradient, curvature = _free_part(task, model)
-    diagonal = jnp.eye(task.n, dtype=bool)
-    # The floor keeps the system positive definite in spite of rounding.
-    damping = max_abs(gradient) / reach + 2 * task.eps * curvature
-    damping = jnp.where(diagonal, jnp.where(damping > 0, damping, 1), 0)
-
-    def solve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Solve for the coordinates still free, then pin those that leave the box."""
-        passes, free, trial, first, _ = carry
-        pinned = jnp.where(free, 0, (trial - model.x) / _unit(scale))
-        matrix = jnp.where(free[:, None] & free, curvature, 0) + damping
-        step = solve_positive(matrix, jnp.where(free, -gradient - dot(curvature, pinned), 0))
-        wanted = jnp.where(free, model.x + step * scale, trial)
-        outside = (wanted < task.lower) | (wanted > task.upper)
-        first = jnp.where(passes == 0, step, first)
-        return passes + 1, free & ~outside, task.clip(wanted), first, outside.any()
-
-    _, _, trial, step, _ = repeat_while(
-        lambda carry: carry[-1] & (carry[0] < _SOLVES),
-        solve,
-        (jnp.int32(0), free, model.x, jnp.zeros_like(model.x), jnp.array(True)),
-        most=_SOLVES,
-    )
-    return trial, step, -dot(step, 2 * gradient + dot(curvature, step))

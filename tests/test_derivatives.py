@@ -100,6 +100,46 @@ def test_minimax_kinks():
     assert_allclose(slopes, np.insert(rows, 1, 0, axis=1), atol=1e-6)
 
 
+def line_slopes(loss, t, y, rows, weights):
+    """Differentiate a fitted line and its loss by `y`, for each choice of rows and weights."""
+    fun = lambda x, t, y, weights: loss(weights * jnp.abs(x[0] + x[1] * t - y))
+    solve = solution(go.Problem(fun, [-9, -9], [9, 9]), go.Kelley())
+    fit = lambda y, rows, weights: solve(jnp.asarray(t)[rows], y[rows], weights)
+    return jax.jit(jax.vmap(jax.jacrev(fit), (None, 0, 0)))(y, rows, weights)
+
+
+def test_repeated_kinks():
+    """The L1 line is that through two of the points, and the best such is found by trying all."""
+    t, y = np.arange(6.0), np.array([0, 1.3, 1.7, 3.4, 4, 5])
+    rng = np.random.default_rng(0)
+    rows = np.concatenate([[np.arange(20) // 4], rng.integers(0, 5, (60, 20))])
+    # The last point lies on the first line, and a weight of 0 must keep it from holding that line.
+    rows = np.pad(rows, [(0, 0), (9, 0)], constant_values=5)
+    slopes = line_slopes(jnp.sum, t, y, rows, 1.0 * (rows < 5))
+    assert_allclose(slopes[0, 0], [1, 0, 0, 0, 0, 0], atol=1e-9)
+
+    design, checked = np.vander(t, 2, increasing=True), 0
+    maps = [np.linalg.solve(design[[i, j]], np.eye(6)[[i, j]]) for i in range(5) for j in range(i)]
+    for found, chosen in zip(slopes, rows[:, 9:], strict=True):
+        losses = [np.abs(design @ line @ y - y)[chosen].sum() for line in maps]
+        best, second = np.argsort(losses)[:2]
+        misfit = design @ maps[best] - np.eye(6)
+        if losses[second] > losses[best] + 1e-6 and np.sum(np.abs(misfit @ y)[:5] < 1e-9) == 2:
+            assert_allclose(found[:2], maps[best], atol=1e-8)
+            assert_allclose(found[2], np.sign(misfit @ y)[chosen] @ misfit[chosen], atol=1e-8)
+            checked += 1
+    assert checked > 30
+
+
+@slow
+def test_repeated_ties_and_a_zero_residual_that_does_not_bind():
+    t, y = np.array([0.0, 0.3, 1.0, 2.0]), np.array([0.0, 0.65, 1.5, 1.0])
+    rows = np.array([[1, 1, 1, 1, 1, 0, 0, 0, 2, 2, 2, 3, 3, 3]])
+    (slopes,) = line_slopes(jnp.max, t, y, rows, np.ones(rows.shape))
+    exact = np.linalg.inv([[1, 0, -1], [1, 1, 1], [1, 2, -1]])
+    assert_allclose(slopes, np.insert(exact, 1, 0, axis=1), atol=1e-6)
+
+
 @slow
 @pytest.mark.parametrize(
     ("fun", "expected"),

@@ -63,7 +63,7 @@ class ActiveSet(Record):
         values, slopes = _values(task, x), jacobian(_values, 1)(task, x)
         is_inequality = np.arange(m + equalities) < m
         near = ~is_inequality | (-values[1:] <= _REACH * _sizes(slopes[1:] * scale))
-        kinks, normals = Kinks.at(task, x, scale, _values, jnp.append(True, near), jacobian)
+        kinks, normals = Kinks.at(task, x, scale, jnp.append(True, near), jacobian)
 
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
         rows = jnp.concatenate([slopes[1:], normals])

@@ -17,9 +17,10 @@ from ..local.base import resolution
 from . import rules
 from .domain_search import OPENING, DomainSearch, opening_point
 from .equalities import loosened
-from .evidence import CuttingSolver, Evidence, Reading, count_functions, slack, tangents_at
+from .evidence import CuttingSolver, Evidence, Reading, count_functions, slack
 from .region import Region
 from .repeated_cuts import Cuts, Walls, cut_repeatedly
+from .tangents import tangents_at
 
 
 @dataclasses.dataclass(frozen=True)

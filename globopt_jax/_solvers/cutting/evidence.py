@@ -10,16 +10,16 @@ from ..._backend.linalg import dot
 from ..._backend.pool import select
 from ..._backend.record import Record
 from ..._engine.progress import Progress
-from ..._engine.request import Request
 from ..._engine.solver import Report, Solver
 from ..._model.point import Point
 from ..._model.status import Status
-from ..._model.task import Evaluation, Need, Task
+from ..._model.task import Evaluation, Task
 from ..tree import is_whole
 from .columns import column_sums
 from .equalities import Equalities
 from .faces import Faces
 from .region import Region
+from .tangents import Tangents, values_of
 
 
 class CuttingSolver(Solver[Any]):
@@ -52,11 +52,6 @@ class CuttingSolver(Solver[Any]):
             progress.feasible(task) & (progress.fun < state.bound), progress.fun, state.bound
         )
         return Report(jnp.where(state.evidence.contradicted, -jnp.inf, bound))
-
-
-def tangents_at(task: Task, x: Array) -> Request:
-    """Ask for the tangents at a point. Only a point of the lattice can be the answer."""
-    return Request(x, Need.GRADIENT, eligible=is_whole(task, x))
 
 
 def slack(task: Task) -> Array:
@@ -133,18 +128,19 @@ class Evidence(Point):
         """Take in an evaluation, and update the best point. No face is stored yet."""
         x = found.x
         side, count = self.equalities.side, self.count + 1
-        free = task.width > 0
-        eq_slopes = jnp.where(free, found.eq_jacobian, 0)
-        values = jnp.concatenate([found.fun[None], found.ineq, side * found.eq])
-        parts = [found.gradient[None], found.ineq_jacobian, side[:, None] * eq_slopes]
-        slopes = jnp.where(free, jnp.concatenate(parts), 0)
+        taken: Tangents = found.notes
+        signs = jnp.concatenate([jnp.ones(1 + len(found.ineq), x.dtype), side])
+        slopes = jnp.where(task.width > 0, taken.slopes, 0)
+        eq_slopes = slopes[1 + len(found.ineq) :]
+        values, slopes = signs * values_of(found), signs[:, None] * slopes
         scale = dot(jnp.abs(slopes), task.width)
         sound = jnp.isfinite(values) & jnp.isfinite(scale)
         scale = jnp.where(scale > 0, scale, 1)
         source = jnp.arange(len(values), dtype=jnp.int32)
-        points = jnp.broadcast_to(x, slopes.shape).T
         stamps = jnp.full_like(source, count)
-        tangents = Faces(points, slopes.T / scale, values, scale, source, stamps)
+        tangents = Faces(
+            taken.points.T, slopes.T / scale, signs * taken.values, scale, source, stamps
+        )
 
         met = (values <= 2 * slack(task)) | (source == 0)
         on_planes = (side != 0) | (jnp.abs(found.eq) <= task.constraint_tol)
@@ -167,7 +163,7 @@ class Evidence(Point):
         """Note whether a new value lies below a stored tangent, or a stored one below the new."""
         old, new = self.faces, reading.tangents
 
-        value, move = old.matching(new.value), reading.x[:, None] - old.point
+        value, move = old.matching(new.value), old.matching(new.point) - old.point
         slopes = (old.scale * old.normal, old.matching(new.scale * new.normal))
         reach = 64 * task.eps * jnp.abs(reading.x)[:, None] + task.eps**0.5 * jnp.abs(move)
         noise = (

@@ -16,9 +16,10 @@ from ..tree import Stack
 from . import rules
 from .cell import Cell, whole_box
 from .domain_search import OPENING, DomainSearch, opening_point
-from .evidence import CuttingSolver, Evidence, Reading, count_functions, tangents_at
+from .evidence import CuttingSolver, Evidence, Reading, count_functions
 from .lattice_cuts import LatticeCuts
 from .search import Context, Landmark, Recipe, TreeSearch
+from .tangents import tangents_at
 
 _RECIPES = {
     "single_loop": Recipe("inherit", recalls=True),

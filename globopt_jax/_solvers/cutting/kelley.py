@@ -14,8 +14,9 @@ from ..._model.status import RUNNING, Status, first_that_holds
 from ..._model.task import Evaluation, Task
 from .domain_search import OPENING, DomainSearch, opening_point
 from .equalities import drift
-from .evidence import CuttingSolver, Evidence, slack, tangents_at
+from .evidence import CuttingSolver, Evidence, slack
 from .region import Region
+from .tangents import tangents_at
 
 
 class _State(Record):

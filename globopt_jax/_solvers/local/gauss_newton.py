@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -68,10 +68,10 @@ class Model(Record):
     factored: Array
 
     @classmethod
-    def of(cls, found: Evaluation, scale: Array, factored: Array) -> Self:
+    def of(cls, found: Evaluation, scale: Array, factored: Array) -> "Model":
         slopes = found.jacobian.T * scale[:, None]
 
-        def model(with_root: bool) -> Self:
+        def model(with_root: bool) -> "Model":
             curvature = gram(slopes)
             root = gram_root(slopes, curvature) if with_root else jnp.zeros_like(curvature)
             return cls(found.x, found.fun, dot(slopes, found.residuals), curvature, root, factored)

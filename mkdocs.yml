@@ -7,6 +7,7 @@ nav:
       - results.md
       - choosing.md
       - from-scipy.md
+      - data.md
       - batches.md
       - constraints.md
       - certified.md

@@ -267,8 +267,22 @@ def test_a_faithful_trace_is_kept(x64):
             return np.inf
 
     with enable_x64(x64):
-        for fun in (hides_nothing, lambda x: x.at[0].set(1).sum()):
+        loop = lambda x: jax.lax.scan(lambda c, a: (c * a, c), 1.0, x)[1].sum()
+        for fun in (hides_nothing, loop, lambda x: x.at[0].set(1).sum()):
             assert not make_task(go.Problem.from_scipy(fun, [(0, 1)] * 2), (), None).calls_host
+
+
+def test_the_shapes_that_scipy_takes():
+    task = lambda fun, x0, bounds=None: make_task(go.LeastSquares.from_scipy(fun, bounds), (), x0)
+    assert task(lambda x: x - 1, 2.0).layout.shapes == ((),)
+    assert task(lambda x: x[0] - 1, 2.0, [(0, 5)]).layout.shapes == ((1,),)
+    assert task(guarded_log, 1.0).fun(np.ones(1)) == 1
+    assert not task(lambda x: (x[0], 2 * x), [1, 2]).calls_host
+    assert task(lambda x: (x[0], np.exp(x)), [1, 2]).objective.shape == (3,)
+    with pytest.raises(ValueError, match=r"those of one variable.*give an x0"):
+        task(lambda x: x[1], None, (0, np.inf))
+    with pytest.raises(ValueError, match="jac=True"):
+        go.minimize(go.Problem.from_scipy(lambda x: (x @ x, 2 * x)), x0=[1, 2])
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -292,9 +306,13 @@ def test_pandas_code_gets_the_values_that_pandas_gives(wrap):
     for fun, data in cases:
         task = make_task(wrap(fun), (data,), CORNER)
         assert task.fun(CORNER) == pytest.approx(fun(CORNER, data))
+    args = (wrap(lambda x, d, c: c * guarded(x, d)), go.BFGS(), (table, CORNER), (None, 0))
+    assert Batch.gather(*args, np.ones((2, 2)), None, None, None).task(0).fun(CORNER) == 36
+    noisy = lambda x, a: x[0] * float(a.sum()) + np.random.default_rng().normal()
+    assert make_task(wrap(noisy), (table["a"],), CORNER).data
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_black_box_may_call_jax_numpy(x64):
     fun = go.blackbox(lambda x: jnp.cosh(x[0] - 1) if jnp.abs(x[0]) < 5 else 99.0)
     with enable_x64(x64):

@@ -143,6 +143,7 @@ MIXED = FRAME.assign(label="a", day=pd.Timestamp("2024-01-01"), wait=pd.to_timed
         (lambda x, d: decay(x, *d[["t", "y"]].T), MIXED),
         (lambda x, d: decay(x, d["t"].values, d.y.to_numpy()), FRAME),
         (lambda x, d: decay(x, d["wait"].dt.seconds.values, d.y.values), MIXED),
+        (lambda x, d: decay(x, d.index, d.y), FRAME.set_index("t")),
         (lambda x, d: decay(x, d[0], d[1]), pd.DataFrame(FRAME.to_numpy())),
         (lambda x, d: decay(x, d[:, 0], d[:, 1]), FRAME),
         (lambda x, d: decay(x, *d.T), pd.DataFrame(FRAME.to_numpy())),
@@ -177,6 +178,7 @@ DATES = np.datetime64("2024-01-01") + T.astype("m8[s]")
         (DATES, r"args\[0\] holds dates.*timedelta64"),
         (pd.Series(DATES).dt.tz_localize("UTC"), r"args\[0\] holds dates"),
         (DATES.tolist(), "holds dates"),
+        (T.astype(str), r"args\[0\] holds text"),
         (T.astype("m8[M]"), "months"),
         (np.ma.masked_less(T, 20), r"args\[0\] is a masked array.*filled"),
     ],
@@ -236,10 +238,15 @@ def test_indices_counts_and_seeds_stay_integers(x64):
         assert_allclose(value(residuals, *args), residuals(X, *map(jnp.asarray, args)), rtol=1e-6)
 
 
+def test_masking_bits_does_not_excuse_wrapping():
+    assert_allclose(value(lambda x, t: decay(x, t & 0xFFF, Y), T.astype(np.uint16)), RESIDUALS)
+
+
 def test_wrapping_that_cannot_be_mended_is_reported():
-    on_device = jnp.asarray(T, jnp.uint16)
-    with pytest.warns(RuntimeWarning, match="negates an array of unsigned"):
-        value(lambda x: decay(x, on_device, Y))
+    for te in (T.astype(np.uint16), jnp.asarray(T, jnp.uint16)):
+        with pytest.warns(RuntimeWarning, match="negates an array of unsigned"):
+            value(lambda x, te=te: decay(x, te, Y))
+        value(lambda x, te=te: x[0] * -x[1] * te)
     with enable_x64(False), pytest.warns(RuntimeWarning, match=r"args\[0\] may wrap around"):
         value(lambda x, i: x[i % 2], np.array([2**40 + 1]))
 
@@ -256,6 +263,7 @@ def elapsed(x, t):
         (1e9 * STAMPS).astype(np.int64),
         np.stack([STAMPS, np.ones(64)], axis=1),
         1.7e9 + np.arange(1e6),
+        STAMPS.astype(np.float32),
         (1.7e9 + np.linspace(0, 600, 64)).astype(np.float32),
         2459000.5 + np.linspace(0, 3, 64),
         1 + 1e-9 * T,

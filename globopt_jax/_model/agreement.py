@@ -36,7 +36,7 @@ _evaluate = jax.jit(Traced.__call__)
 @contextlib.contextmanager
 def for_real() -> Iterator[None]:
     """Let `jax.numpy` give values while a trace is under way, and keep trial calls quiet."""
-    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"), warnings.catch_warnings():
+    with jax.core.eval_context(), np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
@@ -65,10 +65,10 @@ def is_faithful(
                 try:
                     real.append(on_host(*arrays).ravel())
                 except (AttributeError, TypeError):  # It is written for JAX's arrays.
-                    real.append(_flat(fun(*arrays)))
+                    real.append(flat(fun(*arrays)))
+                found.append(flat(_evaluate(traced, *arrays)))
             except Exception:
                 return False
-            found.append(_flat(_evaluate(traced, *arrays)))
     return agree(found, real, _narrowest_float(traced))
 
 
@@ -86,7 +86,8 @@ def agree(found: Sequence[np.ndarray], real: Sequence[np.ndarray], dtype: Any) -
     return bool(np.isclose(ours, theirs, tolerance, typical, equal_nan=True).all())
 
 
-def _flat(output: Any) -> np.ndarray:
+def flat(output: Any) -> np.ndarray:
+    """Return a pytree of outputs as one vector."""
     return np.concatenate([np.zeros(0), *map(np.ravel, map(np.asarray, jax.tree.leaves(output)))])
 
 

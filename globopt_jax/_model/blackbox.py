@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,7 +16,7 @@ from .._backend.compat import enable_x64
 from .._backend.keys import is_key
 from .._backend.warning import warn
 from . import samples
-from .agreement import agree, for_real, is_faithful
+from .agreement import agree, flat, for_real, is_faithful
 from .data.arguments import is_foreign
 from .layout import is_traced
 from .samples import Known
@@ -84,14 +83,16 @@ class Blackbox:
         facts = samples.facts(traced, _COMPARISONS)
         call = _Call(self.fun, tree, others, tuple(map(_is_int64, facts)))
         points = [[fact.example(turn) for fact in facts] for turn in range(_COMPARISONS)]
-        if (original := samples.original_args(inputs)) is not None:
-            _require_same_values(call, original, points)
         if not traced:
-            with jax.ensure_compile_time_eval():
-                if self.if_needed:
-                    with contextlib.suppress(Exception):
-                        return self.fun(*inputs)
+            if self.if_needed:
+                with contextlib.suppress(Exception):
+                    return self.fun(*inputs)
+            with jax.core.eval_context():
                 return call()
+        if arguments := samples.arguments_of(inputs):
+            as_vector = self.if_needed and getattr(inputs[0], "ndim", None) == 0
+            if as_vector or arguments.original is not None:
+                _require_same_values(call, points, arguments.original, as_vector)
         if self.if_needed:
             as_given = lambda *values: self.fun(*call.inputs(values))
             if is_faithful(as_given, traced, points, call):
@@ -156,6 +157,8 @@ class _Call:
 
 def _as_output(output: Any) -> np.ndarray:
     """Return floats, with NaN for masked ones. Float32 stays so, to show how coarse it is."""
+    if isinstance(output, list | tuple) and len(set(map(np.shape, output))) > 1:
+        output = flat(output)
     if output is None or np.iscomplexobj(output):
         raise ValueError(f"A black box must return real numbers, not {output!r}.")
     dtype = np.float32 if getattr(output, "dtype", None) == np.float32 else float
@@ -192,46 +195,61 @@ def _as_array(example: Any) -> Any:
     return np.asarray(example) if isinstance(example, numbers.Number) else example
 
 
-def _require_same_values(call: _Call, original: tuple[Any, ...], points: list[list[Any]]) -> None:
-    """Refuse converted `args` if the function gives other values with the user's own objects.
+def _require_same_values(
+    call: _Call, points: list[list[Any]], original: tuple[Any, ...] | None, as_vector: bool
+) -> None:
+    """Refuse inputs with which the function gives other values than it would for SciPy.
 
-    The `std` of a pandas Series is not that of its array, for one.
+    SciPy passes a scalar x `as_vector`, and the `original` args, where None stands for the same as
+    here. The `std` of a pandas Series, for one, is not that of its array.
     """
-    converted, real = [], []
-    with for_real():
-        for point in points[:2]:
-            values = list(map(_as_array, point))
-            try:
-                real.append(_as_output(call.fun(call.numpy_inputs(values)[0], *original)))
-            except Exception:  # It is written for the arrays.
-                return
-            converted.append(call(*values))
-    if not agree(converted, real, jnp.result_type(float)):
-        raise TypeError("The function gives other values if its args are converted to arrays.")
+
+    def as_for_scipy(*values: Any) -> np.ndarray:
+        x, *args = call.numpy_inputs(values)
+        args = [a if b is None else b for a, b in zip(args, original or args, strict=True)]
+        return _as_output(call.fun(np.atleast_1d(x) if as_vector else x, *args))
+
+    if _differs(as_for_scipy, call, points[:2], jnp.result_type(float)):
+        raise TypeError(
+            "The function gives other values once its args are converted to arrays. Pass NumPy "
+            "arrays, and write it for those."
+        )
 
 
 def _report_wrapping(call: _Call, point: list[Any]) -> None:
     """Warn if narrow or unsigned integers give another value than wide ones would."""
-    values = list(map(_as_array, point))
-    narrow = [getattr(a.dtype, "kind", "") in ("i", "u") and a.dtype != np.int64 for a in values]
-    if not any(narrow):
-        return
-    wide = [
-        np.asarray(a, np.int64) if is_narrow else a
-        for a, is_narrow in zip(values, narrow, strict=True)
-    ]
-    try:
-        with for_real():
-            same = agree([call(*values)], [call(*wide)], np.float32)
-    except Exception:  # It needs these dtypes, or fails here for reasons of its own.
-        return
-    if not same:
-        dtypes = sorted({str(a.dtype) for a in itertools.compress(values, narrow)})
+    is_narrow = lambda a: jnp.issubdtype(a.dtype, jnp.integer) and a.dtype != np.int64
+    dtypes = sorted({str(a.dtype) for a in map(_as_array, point) if is_narrow(a)})
+
+    def widened(*values: Any) -> np.ndarray:
+        return call(*(np.asarray(a, np.int64) if is_narrow(a) else a for a in values))
+
+    if dtypes and _differs(widened, call, [point], np.float32):
         warn(
             f"A black box gives other values with its {' and '.join(dtypes)} arguments than with "
             "int64. If they wrap around, as when an unsigned array is negated, the result is "
             "wrong. Pass them as floats."
         )
+
+
+def _differs(
+    variant: Callable[..., np.ndarray], call: _Call, points: list[list[Any]], dtype: Any
+) -> bool:
+    """Whether a variant of a call runs and gives other values, and noise is not the reason."""
+
+    def values(fun: Callable[..., np.ndarray]) -> list[np.ndarray]:
+        return [fun(*map(_as_array, point)).ravel() for point in points]
+
+    with for_real():
+        try:
+            wanted = values(variant)
+        except Exception:  # The function is written for the inputs as they are.
+            return False
+        try:
+            found = values(call)
+            return not agree(found, wanted, dtype) and agree(found, values(call), dtype)
+        except Exception:
+            return True
 
 
 @dataclasses.dataclass(frozen=True)

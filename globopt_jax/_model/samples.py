@@ -98,18 +98,17 @@ def facts(traced: list[Array], count: int) -> list[Known]:
 
 def _made_up(leaf: Array, count: int) -> Known:
     if is_key(leaf):
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             return Known([jnp.zeros(leaf.shape, leaf.dtype)], made_up=True)
     varied = np.arange(count if leaf.dtype.kind == "f" else 1) / count
     return Known([np.full(leaf.shape, 1 + a, leaf.dtype) for a in varied], made_up=True)
 
 
-def original_args(inputs: tuple[Any, ...]) -> tuple[Any, ...] | None:
-    """Return the user's own `args`, if `inputs` hold a conversion that may behave otherwise."""
+def arguments_of(inputs: tuple[Any, ...]) -> Arguments | None:
+    """Return the problem's arguments, if `inputs` are the very `(x, *args)` being traced."""
     context = _context.get(None)
-    if context is None or list(map(id, inputs)) != list(map(id, context.inputs)):
-        return None
-    return context.arguments.original  # type: ignore[no-any-return]
+    same = context is not None and list(map(id, inputs)) == list(map(id, context.inputs))
+    return context.arguments if context and same else None
 
 
 def is_tentative() -> bool:

@@ -55,8 +55,7 @@ def with_arguments(
             f"Expected a Problem, not a {type(problem).__name__}. "
             "Wrap the objective: Problem(fun, lower, upper)."
         )
-    objective = problem.residuals if isinstance(problem, LeastSquares) else problem.fun
-    return read_arguments(args, build, problem, on_host=isinstance(objective, Blackbox))
+    return read_arguments(args, build, problem, on_host=isinstance(_objective(problem), Blackbox))
 
 
 def is_function(bound: object) -> bool:
@@ -69,7 +68,7 @@ def is_function(bound: object) -> bool:
 
 
 def _make_task(problem: Problem, arguments: Arguments, x0: Any, several: bool) -> Task:
-    def build(is_called: Callable[[object], bool]) -> Task:
+    def build(is_called: Callable[[object], bool], x0: Any) -> Task:
         lower, upper = (
             bound(*arguments.rebuild(arguments.data)) if is_called(bound) else bound
             for bound in (problem.lower, problem.upper)
@@ -77,13 +76,31 @@ def _make_task(problem: Problem, arguments: Arguments, x0: Any, several: bool) -
         return _task_in(problem, arguments, {"lower": lower, "upper": upper}, x0, several)
 
     try:
-        return build(is_function)
-    except Exception:
+        return build(is_function, x0)
+    except Exception as error:
         # A callable pytree that does not suit the objective may be a function of args after all.
         if any(callable(b) and not is_function(b) for b in (problem.lower, problem.upper)):
             with contextlib.suppress(Exception):
-                return build(callable)
+                return build(callable, x0)
+        # SciPy makes a vector of a scalar start.
+        is_scalar = isinstance(x0, numbers.Real) or getattr(x0, "ndim", None) == 0
+        if is_scalar and getattr(_objective(problem), "if_needed", False):
+            with contextlib.suppress(Exception):
+                return build(is_function, [x0])
+        if x0 is None and isinstance(problem.lower, AnyLength) and _is_too_short(error):
+            raise ValueError(
+                f"The bounds are those of one variable, and with one the problem fails: {error}. "
+                "For more variables, give an x0, or a bound for each."
+            ) from error
         raise
+
+
+def _is_too_short(error: Exception) -> bool:
+    return isinstance(error, IndexError) or "not enough values to unpack" in str(error)
+
+
+def _objective(problem: Problem) -> Callable[..., Any]:
+    return problem.residuals if isinstance(problem, LeastSquares) else problem.fun
 
 
 def _task_in(
@@ -219,7 +236,8 @@ def _as_scalar(value: Array) -> Array:
     if value.size != 1:
         raise ValueError(
             f"fun must return one number, but it returned shape {value.shape}. For residuals to "
-            "square and sum, use LeastSquares; for several objectives, use pareto."
+            "square and sum, use LeastSquares; for several objectives, use pareto. A gradient, "
+            "as with SciPy's jac=True, must be left out."
         )
     return value.reshape(())
 

@@ -147,6 +147,7 @@ def test_the_shape_of_x0_says_whether_it_is_shared(lower, x0, size, last):
     assert (batch.size, batch.task(size - 1).x0.tolist()) == (size, last)
 
 
+@pytest.mark.slow
 def test_one_start_for_all():
     start = np.array([0.5, -0.5])
     assert_allclose(solve(shifts(3), x0=start).x, solve(shifts(3), x0=[start.tolist()] * 3).x)

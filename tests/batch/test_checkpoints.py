@@ -13,6 +13,7 @@ import pytest
 import globopt_jax as go
 from globopt_jax import Status
 from globopt_jax._api.batch import checkpoint
+from globopt_jax._backend.compat import enable_x64
 from globopt_jax._engine.storage import archive, colab, identity
 
 from .common import VALLEY, assert_identical, shifts, solve, valley
@@ -201,9 +202,27 @@ def test_a_solver_that_holds_a_random_key(tmp_path):
     with pytest.raises(ValueError, match="option of the solver"):
         run(1, checkpoint=tmp_path / "batch")
 
-    one = lambda **options: go.minimize(VALLEY, noisy(0), args=(DATA[0],), **options)
-    one(max_evals=10, checkpoint=tmp_path / "one")
-    np.testing.assert_allclose(one(max_evals=30, checkpoint=tmp_path / "one").x, first.x[0])
+
+@pytest.mark.slow
+def test_one_solve_resumes_with_a_random_key_in_its_state(tmp_path):
+    solver = go.Optax(optax.noisy_sgd(1e-4, key=jax.random.key(0)))
+    run = lambda **options: go.minimize(VALLEY, solver, args=(DATA[0],), **options)
+    run(max_evals=10, checkpoint=tmp_path)
+    assert_identical(run(max_evals=30, checkpoint=tmp_path), run(max_evals=30))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    "solver", [None, go.SQP(), go.Penalty(go.BFGS())], ids=lambda s: type(s).__name__
+)
+def test_an_unchanged_black_box_is_never_refused(solver, x64, tmp_path):
+    residuals = go.blackbox(lambda x: np.sin(x[0] * np.arange(9)) - x[1])
+    circle = go.blackbox(lambda x: x @ x - 1)
+    problem = go.LeastSquares(residuals, [-2, -2], 2, eq=circle, ineq=lambda x: 0.3 * x[0] - x[1])
+    with enable_x64(x64):
+        for budget in (1, 7, 40, 400, 400):
+            go.minimize(problem, solver, x0=[0.5, 0.5], max_evals=budget, checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize("twin_too", [False, True])

@@ -140,9 +140,8 @@ class Batch:
         def build(row: Rows) -> list[Array]:
             data = tuple(map(rewrapped, row.data, mapped))
             known = tuple(a if b is None else b for a, b in zip(data, examples, strict=True))
-            job = job_of(
-                arguments.of_instance(data, known), row.x0 if start is None else start, row.key
-            )
+            instance = arguments.of_instance(data, known, [a is not None for a in mapped])
+            job = job_of(instance, row.x0 if start is None else start, row.key)
             tasks.append(job.task)
             leaves, parts["tree"] = jax.tree.flatten(job)
             parts["fixed"] = [None if is_traced(leaf) else leaf for leaf in leaves]
@@ -276,7 +275,7 @@ def _first_row(array: Any, cast_to: np.dtype | None) -> Any:
     """Return the data of the first instance, or None if it has no plain value."""
     if is_traced(array) or is_key(array) or not len(array):
         return None
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return cast(np.asarray(array[0]), cast_to)
 
 
@@ -328,7 +327,8 @@ def _mapped_arguments(arguments: Arguments, in_axes: Any) -> tuple[tuple[Any, ..
         ):
             raise ValueError(
                 f"{name} has shape {np.shape(leaf)}, so it has no axis {axis!r} to map over. "
-                "Pass an array with a row for each instance, or set its entry of in_axes to None."
+                "Pass an array with a row for each instance, all of one length, or set its entry "
+                "of in_axes to None."
             )
         if axis is not None:
             if axis:

@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -28,7 +29,8 @@ class Arguments:
     The leaves are never copied here, so a memory-mapped array stays on disk until it is read.
 
     Attributes:
-        original: The user's own `args`, if a function may tell them from their conversion.
+        original: The user's own `args`, if a function may tell them from their conversion. In a
+            batch, None replaces those that differ between instances.
         tentative: Whether there is another way to read `args`, should this one fail.
     """
 
@@ -87,10 +89,15 @@ class Arguments:
         vars(other).pop("data", None)
         return other
 
-    def of_instance(self, data: tuple[Numbers, ...], examples: tuple[Numbers, ...]) -> Self:
+    def of_instance(
+        self, data: tuple[Numbers, ...], examples: tuple[Numbers, ...], mapped: Sequence[bool]
+    ) -> Self:
         """Return the arguments of one instance of a batch."""
         other = copy.copy(self)
-        other.data, other._examples, other.original = data, examples, None
+        other.data, other._examples = data, examples
+        if self.original is not None:
+            rows = {self._paths[i][0].idx for i in itertools.compress(self.numeric, mapped)}
+            other.original = tuple(None if i in rows else a for i, a in enumerate(self.original))
         return other
 
 

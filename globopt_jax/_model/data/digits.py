@@ -1,9 +1,5 @@
 """A warning for data that JAX's floats are too coarse for, such as timestamps in float32."""
 
-import contextlib
-import functools
-import types
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,6 +11,7 @@ from ..layout import is_traced
 from ..task import Task
 from . import forms
 from .arguments import Arguments
+from .references import arrays_behind
 
 # Rounding harms an array if it exceeds this share of the spread of its values,
 _SHARE_OF_SPREAD = 1e-3
@@ -28,10 +25,9 @@ _LARGE_OFFSET = 1e5
 _SHORTEST_LINE = 8
 # Float32 holds every integer up to here.
 _EXACT_INTEGERS = 2**24
+# Seconds since 1970, from 2008 to 2038. In float32, a minute of them may become a single value.
+_TIMESTAMPS = (1.2e9, 2.0**31)
 _SAMPLES = 4096
-# How many references away from a problem its data is looked for, and in how long a container.
-_DEPTH = 8
-_MOST_ITEMS = 64
 
 
 def report_lost_digits(arguments: Arguments, task: Task, rounded: set[int], source: object) -> None:
@@ -53,7 +49,6 @@ def report_lost_digits(arguments: Arguments, task: Task, rounded: set[int], sour
         is_vector = forms.is_list_of_numbers(node) and not is_traced(node)
         if is_vector and _is_harmed(stacked := forms.stacked(node)):
             _report("args" + jax.tree_util.keystr(path), stacked)
-    untraced = [leaf for leaf in arguments.leaves if not isinstance(leaf, jax.Array | np.ndarray)]
     for const in (const for f in functions for const in f.consts):
         if const.dtype.name not in ("float32", "float64") or not _is_on_host(const):
             continue
@@ -61,7 +56,7 @@ def report_lost_digits(arguments: Arguments, task: Task, rounded: set[int], sour
         if values.size < 2 or not _is_flat(values):
             continue
         # The trace may hold the array already rounded, so look for the one that it came from.
-        for origin in (const, *_arrays_within([source, untraced], _DEPTH, set())):
+        for origin in (const, *arrays_behind(source)):
             if _is_harmed(origin) and _includes(origin, values):
                 _report("An array that the problem closes over", origin)
                 return
@@ -117,6 +112,9 @@ def _is_harmed(numbers: Any) -> bool:
             return False
         error = abs(values.astype(dtype) - values)
         if whole.dtype == np.float32:  # It has been rounded already.
+            is_constant = values.size >= _SHORTEST_LINE and np.all(values == size)
+            if is_constant and _TIMESTAMPS[0] < size < _TIMESTAMPS[1]:
+                return True
             error = np.spacing(abs(values).astype(dtype)) / 2 * (abs(values) > _EXACT_INTEGERS)
         # Integers have no rounding noise.
         noise = 0 if whole.dtype.kind in "iu" else _NOISE
@@ -157,36 +155,3 @@ def _uses(jaxpr: jex.Jaxpr, place: int) -> bool:
     variable = jaxpr.invars[place]
     atoms = (atom for equation in jaxpr.eqns for atom in equation.invars)
     return any(atom is variable for atom in (*atoms, *jaxpr.outvars))
-
-
-def _arrays_within(value: Any, depth: int, seen: set[int]) -> Iterator[np.ndarray]:
-    """Yield the NumPy arrays that a function or an object refers to."""
-    if id(value) in seen or not depth or isinstance(value, jax.Array | type | types.ModuleType):
-        return
-    seen.add(id(value))
-    if names := forms.column_names(value):
-        yield from (np.asarray(value[name]) for name in names[:_MOST_ITEMS])
-    elif isinstance(value, np.ndarray) or hasattr(type(value), "to_numpy"):
-        yield np.asarray(value)
-    else:
-        for part in _references(value):
-            yield from _arrays_within(part, depth - 1, seen)
-
-
-def _references(value: Any) -> list[Any]:
-    if isinstance(value, list | tuple):
-        return list(value[:_MOST_ITEMS])
-    if isinstance(value, dict):
-        return list(value.values())[:_MOST_ITEMS]
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    parts = list(getattr(value, "__dict__", {}).values())[:_MOST_ITEMS]
-    if isinstance(value, types.FunctionType):
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # The variable has no value yet.
-                parts.append(cell.cell_contents)
-        parts += [value.__globals__.get(name) for name in value.__code__.co_names]
-        parts += [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
-    return parts

@@ -101,10 +101,17 @@ def _as_seconds(durations: np.ndarray) -> np.ndarray:
 
 
 def holds_dates(leaf: object) -> bool:
-    if is_traced(leaf) or column_names(leaf) or not hasattr(leaf, "__array__"):
-        return isinstance(leaf, datetime.date)
-    values = np.asarray(leaf)
-    return values.dtype.kind == "M" or isinstance(next(values.flat, None), datetime.date)
+    return isinstance(_first_item(leaf), datetime.date | np.datetime64)
+
+
+def holds_text(leaf: object) -> bool:
+    return hasattr(leaf, "__array__") and isinstance(_first_item(leaf), str | bytes)
+
+
+def _first_item(leaf: object) -> object:
+    if isinstance(leaf, jax.Array | type) or column_names(leaf) or not hasattr(leaf, "__array__"):
+        return leaf
+    return next(np.asarray(leaf).flat, None)
 
 
 def column_names(leaf: Any) -> list[Hashable]:
@@ -129,6 +136,8 @@ class Columns:
     @classmethod
     def of(cls, table: Any) -> Self:
         columns = {name: as_numbers(table[name]) for name in column_names(table)}
+        if hasattr(type(table), "index"):
+            columns.setdefault("index", as_numbers(table.index))
         numeric = lambda column: np.asanyarray(column).dtype.kind in "biufc"
         return cls(
             {name: column for name, column in columns.items() if numeric(column)},

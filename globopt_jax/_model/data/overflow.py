@@ -20,6 +20,7 @@ from ..._backend.warning import warn
 from ..layout import is_traced
 from ..task import Task
 from .arguments import Arguments, Numbers
+from .references import arrays_behind
 
 Built = TypeVar("Built")
 
@@ -33,6 +34,10 @@ _SELECTIONS = ("gather", "dynamic_slice")
 _SUMS = ("reduce_sum", "cumsum", "dot_general")
 # A power beyond this overflows every integer type, unless its base is 0 or 1.
 _HIGHEST_POWER = 65
+_NEGATED = (
+    "The problem negates an array of unsigned integers that it closes over, which wraps around to "
+    "huge values and makes the result wrong. Convert the array with .astype(float)."
+)
 
 
 class _Range(NamedTuple):
@@ -56,6 +61,7 @@ class _Findings:
     coarse: set[int] = dataclasses.field(default_factory=set)
     """Computed with in a narrower float than the default."""
     bits: set[int] = dataclasses.field(default_factory=set)
+    """Wrapped on purpose, as in a hash."""
 
     @property
     def harmed(self) -> set[int]:
@@ -105,11 +111,23 @@ def without_overflow(
             "64 bits need jax.config.update('jax_enable_x64', True)."
         )
     if _CLOSED_OVER in found.wrapped:
-        warn(
-            "The problem negates an array of unsigned integers that it closes over, which wraps "
-            "around to huge values. Convert the array with .astype(float)."
-        )
+        warn(_NEGATED)
     return arguments, built, task, found.rounded - {_CLOSED_OVER}
+
+
+def report_negated_constants(task: Task, source: object) -> None:
+    """Warn of an unsigned array that NumPy negated before JAX saw it."""
+    consts = (a for f in (task.objective, task.ineq, task.eq) if f for a in f.consts)
+    for const in consts:
+        if is_traced(const) or not jnp.issubdtype(const.dtype, jnp.unsignedinteger):
+            continue
+        values = np.asarray(const).ravel()
+        if not np.any(values > np.iinfo(values.dtype).max // 2):
+            continue
+        unsigned = (a for a in arrays_behind(source) if a.dtype.kind == "u")
+        if any(np.array_equal((-a.ravel()).astype(values.dtype), values) for a in unsigned):
+            warn(_NEGATED)
+            return
 
 
 def _is_integer(value: Any) -> bool:
@@ -192,10 +210,9 @@ def _judge(equation: Any, operands: list[_Range | None], found: _Findings) -> No
         if dtype == np.float16:
             found.coarse |= data if result == np.float16 else set()
             continue
-        if name.startswith(_BITWISE):
-            found.bits |= data
         if not span.fits(dtype):
             found.wrapped |= data
+            found.bits |= data if name.startswith(_BITWISE) else set()
         if name == "neg" and dtype.kind == "u" and span.high > 0:
             found.wrapped |= data or span.sources
         to_float = name == "convert_element_type" and jnp.issubdtype(result, jnp.floating)

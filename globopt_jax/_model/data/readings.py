@@ -16,7 +16,7 @@ from ..task import Task
 from . import forms
 from .arguments import Arguments, Untraced, as_tuple, is_foreign
 from .digits import report_lost_digits
-from .overflow import without_overflow
+from .overflow import report_negated_constants, without_overflow
 
 Built = TypeVar("Built")
 
@@ -54,7 +54,9 @@ def read_arguments(
             errors[reading] = error
             continue
         arguments, built, task, rounded = without_overflow(arguments, built, task, build)
-        report_lost_digits(arguments, task, rounded, source)
+        closed_over = [source, [leaf for leaf in arguments.leaves if isinstance(leaf, Untraced)]]
+        report_negated_constants(task, closed_over)
+        report_lost_digits(arguments, task, rounded, closed_over)
         return built
     raise _explained(errors, args)
 
@@ -107,14 +109,23 @@ def _explained(errors: dict[_Reading, Exception], args: tuple[Any, ...]) -> Exce
     likely = itertools.product(by_preference, (forms.is_list_of_numbers, None))
     error = next(errors[r] for c, a in likely if (r := _Reading(a, c)) in errors)
     for path, leaf in jax.tree.leaves_with_path(args):
+        name = "args" + jax.tree_util.keystr(path)
         if forms.holds_dates(leaf):
-            remedy = f"args{jax.tree_util.keystr(path)} holds dates. {forms.DATES_REMEDY}"
+            remedy = f"{name} holds dates. {forms.DATES_REMEDY}"
             if re.search("(?i)date|timedelta|timestamp|m8", str(error)):
                 refusal = TypeError(remedy)
                 refusal.__cause__ = error
                 return refusal
             error.add_note(remedy)
             break
+        if forms.holds_text(leaf):
+            error.add_note(f"{name} holds text. If that is meant as numbers, use .astype(float).")
+        elif is_foreign(leaf) and isinstance(error, AttributeError | LookupError | TypeError):
+            error.add_note(
+                f"{name}, a {type(leaf).__name__}, reaches the function as a plain array, or as "
+                "one for each column. To use its own methods, apply .to_numpy() to every part of "
+                "it that meets x."
+            )
     if str(error) != str(first):
         error.add_note(f"With lists and tables in args left as they are, the error is: {first}")
     return error

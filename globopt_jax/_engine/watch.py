@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 
-from .._backend.warning import warn as warn
 from .._model.layout import is_traced
 
 # Long enough to hide the host's work between two segments, and short enough to stop promptly.

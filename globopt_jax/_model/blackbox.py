@@ -163,7 +163,7 @@ def _as_output(output: Any) -> np.ndarray:
         raise ValueError(f"A black box must return real numbers, not {output!r}.")
     dtype = np.float32 if getattr(output, "dtype", None) == np.float32 else float
     if isinstance(output, np.ma.MaskedArray):
-        return output.astype(dtype).filled(np.nan)  # type: ignore[no-any-return]
+        return np.ma.filled(output.astype(dtype), np.nan)
     return np.asarray(output, dtype)
 
 

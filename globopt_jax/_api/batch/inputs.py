@@ -314,7 +314,7 @@ def _mapped_arguments(arguments: Arguments, in_axes: Any) -> tuple[tuple[Any, ..
     numeric = set(arguments.numeric)
     for i, leaf in enumerate(arguments.leaves):
         leaf = leaf.value if isinstance(leaf, Untraced) else leaf
-        if axes[i] is not None and i not in numeric and getattr(leaf, "shape", ()):
+        if axes[i] is not None and i not in numeric and len(getattr(leaf, "shape", ())):
             raise ValueError(
                 f"Only numbers can differ between instances, but args holds {leaf!r:.60}. Convert "
                 "it, or set its entry of in_axes to None."

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core as jex
@@ -85,10 +84,9 @@ def without_overflow(
         return _search(task, [exact(i) if i in doubtful else a for i, a in enumerate(ranges)])
 
     def signed(place: int) -> bool:
-        integer, span = jax.dtypes.canonicalize_dtype(int), _range_of_dtype(numbers[place], place)
-        if span is None or not _is_integer(numbers[place]):
-            return False
-        return (span if is_traced(numbers[place]) else exact(place)).fits(integer)
+        leaf = numbers[place]
+        span = _range_of_dtype(leaf, place) if is_traced(leaf) else exact(place)
+        return _is_integer(leaf) and span is not None and span.fits(jnp.result_type(int))
 
     found = search()
     # Integers are tried first, since they lose no digits and can still index.

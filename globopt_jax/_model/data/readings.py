@@ -64,13 +64,12 @@ def read_arguments(
 def _readings(args: tuple[Any, ...], on_host: bool) -> Iterator[_Reading]:
     """Yield the readings that differ for these `args`. The plainest comes first."""
     lists: list[Callable[[object], bool] | None] = [None]
-    count = 0
+    before: set[int] = set()
     for is_array in (forms.is_list_of_numbers, forms.is_list_of_arrays):
-        nodes = [node for entry in args for node in jax.tree.leaves(entry, is_leaf=is_array)]
-        found = [node for node in nodes if is_array(node)]
-        if found and (is_array is forms.is_list_of_numbers or len(nodes) != count):
+        nodes = (node for entry in args for node in jax.tree.leaves(entry, is_leaf=is_array))
+        if (found := {id(node) for node in nodes if is_array(node)}) != before:
             lists.append(is_array)
-        count = len(nodes)
+        before = found
 
     leaves = [leaf for leaf in jax.tree.leaves(args) if not isinstance(leaf, jax.Array | float)]
     names = [name for leaf in leaves for name in forms.column_names(leaf)]

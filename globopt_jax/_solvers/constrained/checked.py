@@ -79,6 +79,10 @@ class Checked(MeritDescent):
         """Return the start of a perturbed descent. `radius` is the size of a full move."""
         return task.clip(candidate.x + move)
 
+    def slack(self, task: Task, candidate: Candidate) -> Array:
+        """Return the largest gain that counts as none, beside those that violations explain."""
+        return candidate.rounding
+
     def checked(self, task: Task, state: State) -> State:
         shapes = jax.eval_shape(lambda: Candidate.at(task, state, state.x))
         candidate = jax.tree.map(jnp.zeros_like, shapes)
@@ -156,7 +160,7 @@ class Checked(MeritDescent):
         # Either point may have gained by its violation, at the rate of either's multipliers.
         violation = run.violation + candidate.violation
         price = Solution.of(run).price(violation) + candidate.price(violation)
-        test = test.after(task, run, self.allowance(task), price + candidate.rounding)
+        test = test.after(task, run, self.allowance(task), price + self.slack(task, candidate))
         # Multipliers are estimates, so a descent that gains goes on until it is feasible again.
         rested = run.status != RUNNING
         feasible = run.violation <= jnp.where(rested, 1, _STRICT) * task.constraint_tol

@@ -133,6 +133,11 @@ class FDIPA(Checked):
             step = lax.fori_loop(0, _REFLECTIONS, reflect, step)
         return task.clip(x + step * radius)
 
+    def slack(self, task: Task, candidate: Candidate) -> Array:
+        # The published method converges linearly, and so stops some way above a minimum.
+        early = task.eps**0.3 * jnp.abs(candidate.fun) * self._paper
+        return super().slack(task, candidate) + early
+
     def open(self, task: Task, state: State, found: Evaluation) -> State:
         equality, units = equality_mask(task), Units.at(task, found)
         rows = jnp.concatenate([found.ineq, found.eq])

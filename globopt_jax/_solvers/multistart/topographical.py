@@ -70,7 +70,8 @@ class Topographical(Solver[_State]):
         max_minima: How many distinct minima to keep. A new value recompiles.
         sampling: "scrambled" randomizes the points by the key, and measures distance in the unit
             cube. "paper" takes the plain sequence, measures distance in `x`, and keeps only points
-            strictly inside the box, the inequalities and `eq <= 0`. A new value recompiles.
+            strictly inside the box, the inequalities and `eq <= 0`. As in the paper, constrained
+            runs then do not test their last point. A new value recompiles.
 
     Reference: Törn and Viitanen (1992), as applied by Rêgo et al. (2024).
 
@@ -107,8 +108,8 @@ class Topographical(Solver[_State]):
     def init(self, task: Task, seed: Array) -> _State:
         zero, nothing = jnp.int32(0), jnp.zeros((), task.dtype)
         rows = -(-(self.samples + _BLOCK) // TILE) * TILE
-        descents = Descents.idle(task, self.local, self.max_minima, seed, verify=True)
         paper = self.sampling == "paper"
+        descents = Descents.idle(task, self.local, self.max_minima, seed, verify=not paper)
         return _State(
             survey=_Survey(Pool.like(Sample(task.x0, nothing, nothing), rows), zero, zero),
             runs=_Runs(jnp.full(rows, -1, jnp.int32), descents, zero),

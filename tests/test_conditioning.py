@@ -110,13 +110,14 @@ def pulse(x, t):
     return peak([2, x[0], 5], t)
 
 
+@slow
 @pytest.mark.parametrize(
     ("model", "centred", "x0"),
     [
         (wave, [2, 0.5, 1], [1, 0.51, (0.7 - 0.51 * EPOCH) % (2 * np.pi)]),
-        pytest.param(peak, [2, 25, 5], [1, EPOCH + 28, 8], marks=slow),
-        pytest.param(pulse, [25], [EPOCH + 28], marks=slow),
-        pytest.param(growth, [1, -0.05], [0, 0], marks=slow),
+        (peak, [2, 25, 5], [1, EPOCH + 28, 8]),
+        (pulse, [25], [EPOCH + 28]),
+        (growth, [1, -0.05], [0, 0]),
     ],
 )
 def test_curves_at_time_stamps(model, centred, x0):

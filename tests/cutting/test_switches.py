@@ -43,7 +43,7 @@ def least(data, integer):
 
 
 @pytest.mark.parametrize(
-    "solver", [go.Kelley(), go.Ellipsoid(convex=True), *slow(go.IntegerEllipsoid())], ids=str
+    "solver", [go.Kelley(), *slow(go.Ellipsoid(convex=True), go.IntegerEllipsoid())], ids=str
 )
 @pytest.mark.parametrize("dtype", [np.float64, *slow(np.float32)])
 def test_minimum_and_bound(solver, dtype):

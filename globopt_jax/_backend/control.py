@@ -42,6 +42,11 @@ def when(flag: Array, change: Callable[[T], T], state: T, *, costly: bool = Fals
     return lax.cond(any_lane(flag), lambda s: select(flag, change(s), s), lambda s: s, state)
 
 
+def either(flag: Array, general: Callable[[], T], shortcut: Callable[[], T]) -> T:
+    """Return `general()`, or the `shortcut()` that gives the same unless `flag` holds."""
+    return lax.cond(flag if is_serial() else any_lane(flag), general, shortcut)  # type: ignore[no-any-return]
+
+
 def prefers_no_branch() -> bool:
     """Whether a few times the work is cheaper than a branch, which lanes must ask the host for."""
     return not is_serial()

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._backend.control import any_lane, prefers_no_branch, repeat_while, when
+from ..._backend.control import either, prefers_no_branch, repeat_while, when
 from ..._backend.elimination import solve_with_variances
 from ..._backend.gram_schmidt import SCALAR_ORDER, gram_root, solve_squares
 from ..._backend.linalg import combine, diagonal, dot, gram, max_abs
@@ -168,7 +168,7 @@ def _with_root_if(factored: Array, n: int, compute: Callable[[bool], T]) -> T:
     """Spare `compute` its work on a root that is not needed, unless a branch would cost more."""
     if prefers_no_branch() and n <= SCALAR_ORDER:
         return compute(True)
-    return lax.cond(any_lane(factored), lambda: compute(True), lambda: compute(False))  # type: ignore[no-any-return]
+    return either(factored, lambda: compute(True), lambda: compute(False))
 
 
 def _within(free: Array, matrix: Array) -> Array:

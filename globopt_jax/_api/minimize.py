@@ -18,7 +18,9 @@ from .._engine.watch import check_time_limit, is_tracing, refuse_when_tracing
 from .._model.layout import is_traced
 from .._model.problem import Problem
 from .._model.result import Result
+from .._model.status import Status
 from .._model.validation import make_task
+from .._solvers.certified import IntervalSearch
 from .._solvers.default.choice import default_solver
 from . import derivatives
 from .watched import open_checkpoint, restored, solve_watched
@@ -95,7 +97,7 @@ def minimize(
     with building_for(target_platform((job, state))):
         job = job.replace(state=restored(state, job) if isinstance(state, SavedState) else state)
         if not (progress or history) and time_limit is None and checkpoint is None:
-            return solve_job(job, bool(keep_state))
+            return vouched_for(solve_job(job, bool(keep_state)), job.solver)
         if is_tracing(job):
             refuse_when_tracing(
                 "minimize",
@@ -108,7 +110,20 @@ def minimize(
         folder = (
             None if checkpoint is None else open_checkpoint(checkpoint, job, solver, args, state)
         )
-        return solve_watched(job, folder, seconds, bool(progress), bool(history), bool(keep_state))
+        result = solve_watched(
+            job, folder, seconds, bool(progress), bool(history), bool(keep_state)
+        )
+        return vouched_for(result, job.solver)
+
+
+def vouched_for(result: Result, solver: Solver | None) -> Result:
+    """Raise if a proof failed its own check. Other solvers' results are not waited for."""
+    if isinstance(solver, IntervalSearch) and not is_traced(result.status):
+        faulty = np.count_nonzero(np.asarray(result.status) == Status.INTERNAL_ERROR)
+        if faulty:
+            rows = f" It happened in {faulty:,} of the instances." if result.status.ndim else ""
+            raise RuntimeError(Status.INTERNAL_ERROR.message + rows)
+    return result
 
 
 def solve_job(job: Job, keep_state: bool) -> Result:

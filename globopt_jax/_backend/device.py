@@ -51,14 +51,19 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
+def committed_device(inputs: object) -> Any:
+    """Return a device to which one of the `inputs` is committed, or None."""
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.sharding.addressable_devices or leaf.devices()))
+    return None
+
+
 def target_platform(inputs: object = ()) -> str:
     """Return the platform of `build_for`, or else that of the device that will run on `inputs`."""
     if _platform.value is not None:
         return str(_platform.value)
-    for leaf in jax.tree.leaves(inputs):
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            return str(next(iter(leaf.devices())).platform)
-    return str(default_device().platform)
+    return str((committed_device(inputs) or default_device()).platform)
 
 
 def in_lanes() -> contextlib.AbstractContextManager[None]:

@@ -36,8 +36,8 @@ _SELF_CONTAINED = frozenset(
     broadcast_in_dim cbrt ceil clamp closed_call complex concatenate cond conj convert_element_type
     copy cos cosh custom_jvp_call custom_vjp_call digamma div dynamic_slice dynamic_update_slice
     empty2 eq erf erf_inv erfc exp exp2 expm1 floor fma gather ge gt imag integer_pow iota is_finite
-    jit le le_to lgamma log log1p log2 logistic lt lt_to max min mul name ne neg nextafter not
-    one_minus_square optimization_barrier or pad polynomial population_count pow real reduce
+    is_ieee jit le le_to lgamma log log1p log2 logistic lt lt_to max min mul name ne neg nextafter
+    not one_minus_square optimization_barrier or pad polynomial population_count pow real reduce
     reduce_and reduce_or reduce_precision reduce_xor rem remat2 reshape rev round rsqrt scan
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor

@@ -20,6 +20,7 @@ def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: 
     progress = progress if report.answer is None else progress.moved_to(report.answer)
     verdicts = [
         (~valid | (own == Status.INVALID_INPUT), Status.INVALID_INPUT),
+        (report.faulty, Status.INTERNAL_ERROR),
         (own == Status.INFEASIBLE, Status.INFEASIBLE),
         (~(progress.fun < jnp.inf), Status.NO_FINITE_VALUE),
         (~progress.feasible(task), Status.NO_FEASIBLE_POINT),
@@ -39,6 +40,7 @@ def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: 
             count=found.astype(jnp.int32),
         )
     boxes = {name: getattr(minima, name) for name in ("x", "lower", "upper")}
+    trusted = valid & jnp.logical_not(report.faulty)
     m, equalities = task.constraint_counts
     duals = jnp.full(m + equalities, report.multipliers, task.dtype)
     return Result(
@@ -47,8 +49,8 @@ def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: 
         violation=progress.violation,
         status=status,
         success=status <= Status.TARGET_REACHED,
-        lower_bound=jnp.where(valid, jnp.asarray(report.lower_bound, task.dtype), -jnp.inf),
-        certified=valid & report.certified,
+        lower_bound=jnp.where(trusted, jnp.asarray(report.lower_bound, task.dtype), -jnp.inf),
+        certified=trusted & report.certified,
         nfev=progress.nfev,
         ngev=progress.ngev,
         nit=state.nit,

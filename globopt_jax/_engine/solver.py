@@ -32,6 +32,8 @@ class Report(Record):
     """Those of the inequalities and then of the equalities, at the answer."""
     answer: Point | None = None
     """An evaluated point to return in place of the incumbent."""
+    faulty: ArrayLike = False
+    """Whether the solver's check of its own claims failed. They are then withdrawn."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..interval._rules.audit import FAULT
+
 # The code of a solver that has not stopped. It never appears in a result.
 RUNNING = -1
 
@@ -25,6 +27,7 @@ class Status(enum.IntEnum):
     NO_FEASIBLE_POINT = 8
     NO_FINITE_VALUE = 9
     INVALID_INPUT = 10
+    INTERNAL_ERROR = 11
 
     @property
     def message(self) -> str:
@@ -67,4 +70,5 @@ _MESSAGES = {
         "finite one, a start that is not finite, a budget below 1, or a solver option that is "
         "out of range or that the objective contradicts."
     ),
+    Status.INTERNAL_ERROR: FAULT,
 }

@@ -10,7 +10,7 @@ from jax.scipy.special import xlogy
 
 import globopt_jax as go
 from globopt_jax._solvers.certified import pruning
-from globopt_jax.interval._arithmetic import rounding
+from globopt_jax.interval._arithmetic import platforms
 
 
 def encloses(minima, point, slack=0.0):
@@ -212,7 +212,7 @@ def test_refusals_give_the_fix(monkeypatch):
     problem = go.Problem(lambda x: jax.lax.digamma(x), 1.0, 2.0)
     with pytest.raises(go.interval.UnsupportedPrimitiveError, match=r"digamma.*test_search\.py"):
         go.minimize(problem, go.IntervalSearch())
-    monkeypatch.setattr(rounding, "_has_fast_math", lambda platform: True)
+    monkeypatch.setattr(platforms, "_has_fast_math", lambda platform: True)
     with pytest.raises(RuntimeError, match="XLA_FLAGS"):
         go.minimize(problem, go.IntervalSearch())
     with pytest.raises(RuntimeError, match="default_device"), go.extend.build_for("tpu"):

@@ -25,7 +25,7 @@ from ..._engine.watch import (
 )
 from ..._model.problem import Problem
 from ..._model.result import Result
-from ..minimize import solve_job
+from ..minimize import solve_job, vouched_for
 from .checkpoint import Checkpoint
 from .inputs import Batch
 from .plan import Plan, check_batch_size, choose_devices
@@ -125,7 +125,8 @@ def minimize_batch(
         shares.exchange()
     else:
         _solve(plan, table, wanted, saved, seconds, progress)
-    return deliver(table.results if retry is None else merged(retry, table, wanted))
+    results = table.results if retry is None else merged(retry, table, wanted)
+    return deliver(vouched_for(results, solver))
 
 
 def _solve(

@@ -3,8 +3,10 @@
 import functools
 from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval, between
@@ -12,7 +14,7 @@ from ...interval._contractors import contractors
 from ...interval._programs import operations as ops
 from ...interval._programs.forms import Function
 from ...interval._programs.graph import Graph, Node, Operation, ancestors, substitute
-from ...interval._rules.interpreter import trace
+from ...interval._rules.interpreter import Interpreter
 
 
 def whole_numbers(x: Interval) -> Interval:
@@ -21,6 +23,16 @@ def whole_numbers(x: Interval) -> Interval:
 
 
 _WHOLE_NUMBERS = Operation("whole_numbers", whole_numbers)
+
+
+def traced_functions(task: Task) -> ClosedJaxpr:
+    """The objective, the inequalities and the equalities, as three vectors."""
+
+    def functions(x: Array) -> list[Array]:
+        rows = [c(x, task.data) if c else jnp.zeros(0) for c in (task.ineq, task.eq)]
+        return [task.fun(x)[None], *rows]
+
+    return jax.make_jaxpr(functions)(jax.ShapeDtypeStruct((task.n,), task.dtype))
 
 
 class ProblemGraph:
@@ -39,14 +51,10 @@ class ProblemGraph:
         (self.cutoff,) = graph.inputs(1)
         self.integer = task.integer_mask.tolist()
         self.root = list(map(ops.HULL, graph.leaves(task.lower), graph.leaves(task.upper)))
-
-        def functions(x: Array) -> list[Array]:
-            rows = [c(x, task.data) if c else jnp.zeros(0) for c in (task.ineq, task.eq)]
-            return [task.fun(x)[None], *rows]
-
+        self.jaxpr = traced_functions(task)
         (self.f,), self.ineq, self.eq = (
             [Function(term.node, term.defined, self.x) for term in terms]
-            for terms in trace(functions, self.x)
+            for terms in Interpreter(graph).flatten(self.jaxpr, self.x)
         )
         self.functions = [self.f, *self.ineq, *self.eq]
 

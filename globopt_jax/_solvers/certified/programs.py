@@ -12,6 +12,8 @@ from ..._backend.record import Record
 from ..._model.task import Task
 from ...interval._arithmetic.rounding import bits
 from ...interval._programs.graph import ancestors
+from ...interval._programs.program import Program, assemble_whole
+from ...interval._rules import audit
 from . import bounding, pruning, relaxation
 from .polish import descent_plan
 from .problem_graph import ProblemGraph
@@ -30,9 +32,11 @@ class Programs(Record):
 
     Attributes:
         fingerprint: A hash of the functions, their data and the box.
+        check: The program for `verification`; None if JAX cannot compute the functions.
     """
 
     fingerprint: Array
+    check: Program | None
     first: Stage
     local: Stage
     second: Stage | None = None
@@ -53,7 +57,9 @@ class Programs(Record):
             plans = [bounding.first_order_plan(model, first), descent_plan(model, curved)]
         if second and curved:
             plans.append(bounding.second_order_plan(model, second))
-        return cls(fingerprint, *build_stages(model, plans))
+        stages = build_stages(model, plans)
+        routine = audit.routine(model.jaxpr, model.functions)
+        return cls(fingerprint, routine and assemble_whole(routine, in_driver=True), *stages)
 
 
 def _fingerprint(model: ProblemGraph) -> Array:

@@ -17,7 +17,7 @@ from ..._model.point import Point
 from ..._model.status import RUNNING, Status, first_that_holds
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval
-from ...interval._arithmetic.rounding import require_ieee_arithmetic
+from ...interval._arithmetic.platforms import require_ieee_arithmetic
 from ...interval._contractors.clusters import Clusters
 from ...interval._contractors.frontier import Boxes, Frontier, relative_widths
 from . import backbox, bounding, pruning, relaxation
@@ -29,6 +29,7 @@ from .minimizers import as_clusters, as_minima
 from .partition import Bisection, Limits, Trisection
 from .polish import Polish
 from .programs import BOX_TESTS, CONSTRAINED_TESTS, Programs
+from .verification import is_contradicted
 
 # Boxes are discarded a little inside the tolerance, so that rounding cannot leave the gap open.
 _GAP_SHARE = 0.8
@@ -77,6 +78,9 @@ class IntervalSearch(Solver[_State]):
     closed at a point proved feasible, and `INFEASIBLE` is a proof too. `x0` seeds the incumbent. A
     `target` also stops the search, as `CONVERGED`, once `lower_bound` is above it. The cost can
     grow exponentially with the number of variables. `nfev` counts boxes and points.
+
+    Before a bound is reported, it is checked against the functions as JAX computes them. A mismatch
+    raises a `RuntimeError`, or under a transform gives the status `INTERNAL_ERROR`.
 
     Args:
         atol, rtol: The gap closes at `atol + rtol * abs(fun)`. The default `rtol` is 1e-9, or 1e-6
@@ -152,7 +156,6 @@ class IntervalSearch(Solver[_State]):
                 f"IntervalSearch proves in float64, but this problem is in {task.dtype}. Call "
                 "jax.config.update('jax_enable_x64', True) first, and give bounds in float64."
             )
-        require_ieee_arithmetic()
         rows = sum(task.constraint_counts)
         if task.constrained and (task.n > _MAX_VARIABLES or rows > _MAX_CONSTRAINTS):
             raise ValueError(
@@ -176,6 +179,7 @@ class IntervalSearch(Solver[_State]):
         )
 
     def bind(self, task: Task) -> Self:
+        require_ieee_arithmetic()  # Only now is the device known.
         return self.replace(_programs=Programs.build(task, self.tests or ()))
 
     @property
@@ -369,9 +373,12 @@ class IntervalSearch(Solver[_State]):
         if state.clusters is not None:
             waiting, reach = state.frontier.push(state.batch), self.xtol * task.width
             minima = as_minima(state.clusters, waiting, width, best, self._cutoff(best), reach)
+        least = jnp.where(status == Status.INVALID_INPUT, -jnp.inf, least)
+        check = self._programs.check
         return Report(
-            lower_bound=jnp.where(status == Status.INVALID_INPUT, -jnp.inf, least),
+            lower_bound=least,
             certified=(status == Status.OPTIMAL) & best.proved,
+            faulty=check is not None and is_contradicted(task, check, best, least),
             minima=minima,
         )
 

@@ -163,7 +163,11 @@ class Interval:
 
 def _as_array(value: Any) -> ArrayLike:
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    return jnp.asarray(value) if traced else np.asarray(value)
+    if traced:
+        return jnp.asarray(value)
+    # In a list with floats, NumPy would round the integers.
+    mixed = isinstance(value, list | tuple) and np.asarray(value).dtype.kind == "f"
+    return np.asarray(value, object if mixed else None)
 
 
 def as_interval(value: Interval | ArrayLike) -> Interval:

@@ -6,15 +6,11 @@ few units in the last place, with a floor that covers flushed values, and a sele
 between any two operations, which no rewrite looks through.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-
-from ..._backend.device import default_device, target_platform
 
 
 def larger(a: ArrayLike, b: ArrayLike) -> Array:
@@ -58,6 +54,9 @@ def bits(x: Array) -> Array:
     return lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
 
 
+_as_python = np.frompyfunc(lambda x: x.item() if hasattr(x, "item") else x, 1, 1)
+
+
 def bracket(value: ArrayLike) -> tuple[Array, Array]:
     """Floats of the working precision below and above `value`, equal to it wherever they can be.
 
@@ -72,11 +71,19 @@ def bracket(value: ArrayLike) -> tuple[Array, Array]:
             larger(smaller(info.max, below), -np.inf),
             smaller(larger(-info.max, above), np.inf),
         )
-    exact = np.asarray(value).astype(np.longdouble)
-    with np.errstate(over="ignore", under="ignore"):
-        near = exact.astype(dtype)
-        low = np.where(near > exact, np.nextafter(near, -np.inf), near)
-        high = np.where(near < exact, np.nextafter(near, np.inf), near)
+    exact = np.asarray(value)
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        if exact.dtype.kind in "iuO":
+            # NumPy would round an integer to compare it with a float. Python compares exactly.
+            exact = np.asarray(_as_python(exact), object)
+            huge = np.asarray(np.abs(exact), object) > float(info.max)
+            near = np.where(huge, np.where(exact > 0, np.inf, -np.inf), exact).astype(dtype)
+            compared = near.astype(object)
+        else:
+            exact = exact.astype(np.promote_types(exact.dtype, np.float64))
+            compared = near = exact.astype(dtype)
+        low = np.where(compared > exact, np.nextafter(near, -np.inf), near)
+        high = np.where(compared < exact, np.nextafter(near, np.inf), near)
     low = np.where(np.abs(low) < info.tiny, np.where(low < 0, -info.tiny, 0), low)
     high = np.where(np.abs(high) < info.tiny, np.where(high > 0, info.tiny, 0), high)
     low = np.where(np.isnan(low), -np.inf, np.minimum(low, info.max))
@@ -98,23 +105,3 @@ def _bracket_traced(value: Array, dtype: np.dtype) -> tuple[Array, Array]:
         jnp.where(flushed, jnp.where(pattern < 0, -tiny, 0), near),
         jnp.where(flushed, jnp.where(pattern < 0, 0, tiny), near),
     )
-
-
-def require_ieee_arithmetic() -> None:
-    """Refuse to go on where outward rounding would not hold."""
-    if target_platform() == "tpu":
-        raise RuntimeError(
-            "Interval arithmetic needs IEEE 754 floats, which a TPU does not have. Run this call "
-            "under `with jax.default_device(jax.devices('cpu')[0]):`, or on a GPU."
-        )
-    if _has_fast_math(default_device().platform):
-        raise RuntimeError(
-            "Interval arithmetic is unsound under fast math, and XLA is rewriting (a + b) - a to "
-            "b. Remove --xla_cpu_enable_fast_math=true from XLA_FLAGS and restart Python."
-        )
-
-
-@functools.cache
-def _has_fast_math(platform: str) -> bool:
-    with jax.core.eval_context():
-        return bool(jax.jit(lambda a, b: (a + b) - a)(np.float32(1e17), np.float32(1)) != 0)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import point
+from .._arithmetic.platforms import beside_inputs
 from .._programs import operations as ops
 from .._programs.forms import Function, midpoint, offsets
 from .._programs.graph import Node
@@ -54,6 +55,7 @@ def underestimator(fun: Callable[..., Any]) -> Callable[..., Underestimator]:
     2.000 -1.000
     """
 
+    @beside_inputs
     def underestimate(lower: Any, upper: Any, *args: Any) -> Underestimator:
         traced = FunctionGraph(fun, lower, upper, args)
         if len(traced.functions) != 1:

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, as_interval, between, empty_where, extended_divide
+from .._arithmetic.platforms import beside_inputs
 from .._programs import operations as ops
 from .._programs.graph import Graph, Node
 from .._programs.program import Routine, assemble
@@ -57,6 +58,7 @@ def newton(fun: Callable[..., Any], *, method: str = "gauss_seidel") -> Callable
     """
     operator = choose("method", method, linear.OPERATORS)
 
+    @beside_inputs
     def step(lower: Any, upper: Any, *args: Any) -> Contraction:
         traced = FunctionGraph(fun, lower, upper, args)
         traced.require_square("newton")
@@ -102,6 +104,7 @@ def _consistency(
 ) -> Callable[..., Contraction]:
     is_equation = choose("relation", relation, {"==": True, "<=": False})
 
+    @beside_inputs
     def step(lower: Any, upper: Any, *args: Any) -> Contraction:
         traced = FunctionGraph(fun, lower, upper, args)
         target = traced.graph.zero if is_equation else ops.UP_TO(traced.graph.zero)
@@ -152,6 +155,7 @@ def gauss_seidel(a: Interval, b: Interval, x: Interval, *, sweeps: int = 1) -> I
     return _narrow_linear(linear.gauss_seidel, a, b, x, sweeps)
 
 
+@beside_inputs
 def _narrow_linear(
     operator: linear.Operator, a: Interval, b: Interval, x: Interval, sweeps: int
 ) -> Interval:

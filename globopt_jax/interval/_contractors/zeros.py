@@ -13,6 +13,7 @@ from jax.custom_batching import sequential_vmap
 from ..._backend.device import target_platform
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, between, where
+from .._arithmetic.platforms import beside_inputs
 from .._programs import operations as ops
 from .._programs.program import Program, Routine, assemble
 from .._rules.function_graph import FunctionGraph
@@ -34,7 +35,8 @@ class Roots(Record):
         lower, upper: The boxes, one to a row.
         unique: The box is proved to hold exactly one zero. Otherwise it may hold none or several,
             as at a multiple zero, on the boundary, or where boxes had to be joined.
-        complete: The search ended within its limits. If not, some boxes are wide.
+        complete: The search ended within its limits. If not, some boxes are wide. It is also false,
+            with the whole box as the result, if the check against JAX fails under a transform.
     """
 
     lower: Any
@@ -44,6 +46,7 @@ class Roots(Record):
     complete: Array
 
 
+@beside_inputs
 def roots(
     fun: Callable[..., Any],
     lower: Any,
@@ -95,7 +98,17 @@ def roots(
     search = functools.partial(_search, max_roots=max_roots, capacity=capacity)
     run = sequential_vmap(search) if target_platform() == "cpu" else search
     found = run(program, root, jnp.asarray(xtol, root.lower.dtype), jnp.asarray(max_evals))
+    if not traced.is_checked:
+        found = _withdrawn_if(traced.contradicts_jax(), found, root)
     return found.replace(lower=traced.as_x(found.lower), upper=traced.as_x(found.upper))
+
+
+def _withdrawn_if(faulty: Array, found: Roots, root: Interval) -> Roots:
+    """Where nothing can be raised, a faulty enclosure gives the whole box, which loses no zero."""
+    first = (jnp.arange(len(found.unique)) == 0)[:, None]
+    ends = (jnp.where(first, end, jnp.nan) for end in (root.lower, root.upper))
+    whole = Roots(*ends, unique=False, count=1, complete=False)  # type: ignore[misc, arg-type]
+    return jax.tree.map(functools.partial(jnp.where, faulty), whole, found)  # type: ignore[no-any-return]
 
 
 def _as_clusters(boxes: Boxes) -> Clusters:

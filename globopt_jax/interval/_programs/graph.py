@@ -9,10 +9,11 @@ A node stands for one real number, so the operators may apply any identity of th
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import enum
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 from jax import Array
@@ -21,6 +22,10 @@ from .._arithmetic import arithmetic
 from .._arithmetic.arithmetic import Interval
 
 MAX_NODES = 1_000_000
+
+
+class TooLargeError(ValueError):
+    """A graph has run out of room."""
 
 
 class Sign(enum.IntEnum):
@@ -173,11 +178,14 @@ class Graph:
 
     Attributes:
         data: The arrays, usually traced, whose elements are leaves of the graph, with those leaves.
+        integer_ranges: What has been worked out of the least and greatest value of integer nodes.
     """
 
     def __init__(self) -> None:
         self.size = 0
         self.data: list[tuple[Array, list[Node]]] = []
+        self.integer_ranges: dict[Node, tuple[float, float]] = {}
+        self._limit = MAX_NODES
         self._constants: dict[float, Node] = {}
         self._applied: dict[tuple, Node] = {}
         self.zero, self.one = self.constant(0), self.constant(1)
@@ -188,12 +196,22 @@ class Graph:
         return self.size - count
 
     def require_room(self, count: int) -> None:
-        if self.size + count > MAX_NODES:
-            raise ValueError(
+        if self.size + count > self._limit:
+            raise TooLargeError(
                 f"The function is too large to enclose: it needs over {MAX_NODES:,} scalar "
                 "operations, with loops unrolled and derivatives counted. Compute what does not "
                 "depend on x beforehand and pass it in `args`, or use fewer data points or steps."
             )
+
+    @contextlib.contextmanager
+    def uncounted(self, room: int) -> Iterator[None]:
+        """Allow `room` more nodes inside, which do not count towards the limit afterwards."""
+        size, limit = self.size, self._limit
+        self._limit = size + room
+        try:
+            yield
+        finally:
+            self._limit = limit + self.size - size
 
     def constant(self, value: float) -> Node:
         if value not in self._constants:

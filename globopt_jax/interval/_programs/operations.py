@@ -5,9 +5,11 @@ box, and [0, 1] is undecided.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._arithmetic import arithmetic, elementary
@@ -99,6 +101,44 @@ SIGN = _staircase("sign", lax.sign)
 STAIRCASES = frozenset({FLOOR, CEIL, TRUNCATE, ROUND_TO_EVEN, ROUND_AWAY, SIGN})
 
 
+# The limits of dtypes. An integer is constant between its jumps, so these have no derivatives.
+
+
+def _wrap(x: Interval, least: Interval, limit: Interval) -> Interval:
+    """The integer in [least, limit) that differs from `x` by a multiple of that range's size."""
+    size = limit.lower - least.lower  # A power of two, so its multiples are exact.
+    moved = arithmetic.add(x, point(-jnp.floor((x.lower - least.lower) / size) * size))
+    fits = (moved.lower >= least.lower) & (moved.upper < limit.lower)
+    return arithmetic.where(fits, moved, between(least.lower, limit.lower))
+
+
+WRAP = Operation("wrap", _wrap, sign=lambda _, least, __: least, decides=True)
+SATURATE = Operation("saturate", lambda x, least, most: _minimum(_maximum(x, least), most))
+
+# The rounding to each float that has been asked for. It may jump anywhere.
+ROUNDINGS: set[Operation] = set()
+
+
+@functools.cache
+def rounding(dtype: np.dtype) -> Operation:
+    """`x` with any relative error up to its second operand, and with underflow and overflow."""
+    tiny, huge = float(jnp.finfo(dtype).tiny), float(jnp.finfo(dtype).max)
+
+    def enclose(x: Interval, error: Interval) -> Interval:
+        y = arithmetic.rough_multiply(x, arithmetic.widen(1 - error.upper, 1 + error.upper))
+        y = between(
+            jnp.where(y.lower < -huge, -jnp.inf, y.lower - tiny),
+            jnp.where(y.upper > huge, jnp.inf, y.upper + tiny),
+        )
+        return arithmetic.keep_sign(y, x.lower >= 0, x.upper <= 0)
+
+    operation = Operation(
+        f"round_to_{dtype}", enclose, sign=lambda sign, _: min(sign, Sign.NONNEGATIVE)
+    )
+    ROUNDINGS.add(operation)
+    return operation
+
+
 # Truth values.
 
 
@@ -155,6 +195,11 @@ NOT = Operation("not", lambda x: between(1 - x.upper, 1 - x.lower), sign=_nonneg
 COMPARISONS = frozenset({LESS, AT_MOST, EQUAL})
 CONNECTIVES = frozenset({BOTH, EITHER, NOT})
 OPEN_TESTS = frozenset({IS_FINITE, OFF_POLE, ABOVE_POLE, OFF_POLE_OF_TAN})
+_TRUTH_VALUES = COMPARISONS | CONNECTIVES | OPEN_TESTS | {IS_INTEGER}
+
+
+def is_truth_value(node: Node) -> bool:
+    return node.operation in _TRUTH_VALUES
 
 
 def both(a: Node, b: Node) -> Node:
@@ -242,6 +287,10 @@ def unrelated(x: Node) -> Node:
     The mean value theorem, for one, needs the gradient at a point other than `x`.
     """
     return Node(x.graph, ALIAS, (x,)) if x.varies else x
+
+
+def pi(graph: Graph) -> Node:
+    return HULL(graph.constant(math.pi), math.nextafter(math.pi, math.inf))
 
 
 def whole_line(graph: Graph) -> Node:

@@ -23,7 +23,7 @@ from ..._backend.pool import put, row_at
 from ..._backend.record import Record, static
 from .._arithmetic import arithmetic
 from .._arithmetic.arithmetic import Interval, between
-from .._arithmetic.rounding import require_ieee_arithmetic
+from .._arithmetic.platforms import require_ieee_arithmetic
 from .graph import ADD, MULTIPLY, Graph, Node, Operation, ancestors
 from .operations import ALIAS
 
@@ -108,7 +108,6 @@ def assemble(
     form is compiled as one native routine, and not under `vmap`.
     """
     in_kernel = in_driver and is_serial()
-    require_ieee_arithmetic()
     sharp = list(sharp)
     compiled = [_compile(routine, sharp, lambda node: not node.varies) for routine in routines]
     wanted = list(dict.fromkeys(node for _, fixed in compiled for node in fixed))
@@ -128,18 +127,30 @@ def evaluate(routine: Routine, box: Interval) -> Interval:
     return program.on_one_box(box)
 
 
+def assemble_whole(routine: Routine, in_driver: bool = False) -> Program:
+    """A program for a routine that runs once, and so gains nothing by a pass for what is fixed."""
+    graph, in_kernel = routine.outputs[0].graph, in_driver and is_serial()
+    return _from_leaves(graph, routine, routine.outputs, in_kernel)
+
+
 def _evaluate_fixed(graph: Graph, nodes: Sequence[Node], in_kernel: bool) -> Array:
-    code, leaves = _compile(Routine((), nodes), nodes, lambda node: node.operation is None)
+    program = _from_leaves(graph, Routine((), nodes), nodes, in_kernel)
+    return _packed(program.on_one_box(Interval(np.zeros(0))))
+
+
+def _from_leaves(graph: Graph, routine: Routine, sharp: Sequence[Node], in_kernel: bool) -> Program:
+    """A program whose only fixed values are the constants and the data."""
+    is_ieee = require_ieee_arithmetic()
+    code, leaves = _compile(routine, sharp, lambda node: not (node.operation or node.varies))
     constants = [leaf for leaf in leaves if leaf.value is not None]
     needed = set(leaves)
     data = [(array, names) for array, names in graph.data if not needed.isdisjoint(names)]
-    parts = [Interval([leaf.value for leaf in constants])]
+    parts = [Interval(np.array([leaf.value for leaf in constants], float))]
     parts += [Interval(jnp.ravel(array)) for array, _ in data]
-    table = jnp.concatenate(list(map(_packed, parts)))
+    table = jnp.where(is_ieee, jnp.concatenate(list(map(_packed, parts))), jnp.nan)
     order = constants + [name for _, names in data for name in names]
     place = {leaf: i for i, leaf in enumerate(order)}
-    program = Program(code, table[np.array([place[leaf] for leaf in leaves], int)], in_kernel)
-    return _packed(program.on_one_box(Interval(np.zeros(0))))
+    return Program(code, table[np.array([place[leaf] for leaf in leaves], int)], in_kernel)
 
 
 def _packed(x: Interval) -> Array:

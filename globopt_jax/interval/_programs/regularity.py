@@ -67,6 +67,8 @@ def _unbroken(node: Node) -> list[Node]:
         return [ops.any_of(node.graph, cases)]
     if operation in ops.STAIRCASES:
         return [ops.IS_POINT(node)]
+    if operation in ops.ROUNDINGS:
+        return [node.graph.zero]
     if operation.foreign:
         rules = UNARY.get(operation)
         return [ops.IS_FINITE(rule(x, node)) for rule in rules] if rules else [node.graph.zero]
@@ -102,13 +104,6 @@ def operation_is_smooth(node: Node) -> Node:
     return ops.all_of(node.graph, _unbent(node))
 
 
-def _is_truth_value(node: Node) -> bool:
-    return any(
-        node.operation in kind
-        for kind in (ops.COMPARISONS, ops.CONNECTIVES, ops.OPEN_TESTS, {ops.IS_INTEGER})
-    )
-
-
 def _accumulate(
     outputs: list[Node], own: Callable[[Node, dict[Node, Conditions]], Conditions]
 ) -> Conditions:
@@ -128,7 +123,7 @@ def continuous(value: Node, defined: Node) -> Node:
     """Surely true on a box where `value` is defined and continuous."""
 
     def own(node: Node, found: dict[Node, Conditions]) -> Conditions:
-        if _is_truth_value(node):
+        if ops.is_truth_value(node):
             return frozenset([ops.IS_POINT(node)])
         if node.operation is ops.SELECT:
             return _of_selection(node, found)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from ..._backend import jaxprs
 from .._programs import operations as ops
 from .._programs.graph import Graph
 from . import compounds
-from .scalar_rules import apply, select, select_by_index
+from .dtypes import extremes, is_bool, is_float
+from .scalar_rules import apply, cast, select, select_by_index
 from .terms import (
     Term,
     UnsupportedPrimitiveError,
@@ -28,20 +29,23 @@ from .terms import (
     term_array,
 )
 
+T = TypeVar("T")
+
 # A rule takes the graph, the equation and its operands, and returns a list of results.
 ArrayRule = Callable[[Graph, JaxprEqn, Sequence[Any]], list[Any]]
 
 
-def bind(eqn: JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[Any]:
-    """Run an equation on numbers, as JAX would. Known operands give known results."""
-
-    def run() -> list[Any]:
-        return jaxprs.apply(eqn, operands, {**eqn.params, **changes})
-
+def on_data(function: Callable[..., T], *operands: Any) -> T:
+    """Run a function on numbers. Known operands give known results, even inside a trace."""
     if any(map(is_traced, operands)):
-        return run()
+        return function(*operands)
     with jax.core.eval_context():
-        return run()
+        return function(*operands)
+
+
+def bind(eqn: JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[Any]:
+    """Run an equation on numbers, as JAX would."""
+    return on_data(lambda *data: jaxprs.apply(eqn, data, {**eqn.params, **changes}), *operands)
 
 
 # Moving data.
@@ -71,7 +75,7 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "squeeze": lambda x, dimensions, **_: np.squeeze(x, dimensions),
     "transpose": lambda x, permutation, **_: x.transpose(permutation),
     **dict.fromkeys(
-        ["copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint", "stop_gradient"],
+        ["copy", "name", "pvary", "reshard", "sharding_constraint", "stop_gradient"],
         lambda x, **_: x,
     ),
 }
@@ -109,11 +113,8 @@ def _move(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
             sources.extend(terms.flat)
     changes: dict[str, Any] = {}
     if eqn.primitive.name == "gather" and eqn.params["mode"].name == "FILL_OR_DROP":
-        fill = eqn.params["fill_value"]
         changes["fill_value"] = len(sources)
-        sources.append(constant(graph, math.nan if fill is None else fill))
-    if eqn.primitive.name == "scatter":
-        changes = {"update_jaxpr": None, "update_consts": ()}
+        sources.append(constant(graph, _fill_value(eqn.params["fill_value"], _dtype(eqn, 0))))
     results = []
     for places in bind(eqn, numbered, **changes):
         if is_traced(places):
@@ -122,6 +123,14 @@ def _move(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         else:
             results.append(term_array((sources[i] for i in np.asarray(places).flat), places.shape))
     return results
+
+
+def _fill_value(given: Any, dtype: np.dtype) -> float:
+    """What `gather` reads out of range."""
+    if given is not None:
+        return np.asarray(given).astype(dtype).item()  # type: ignore[no-any-return]
+    least, most = extremes(dtype)
+    return math.nan if is_float(dtype) else least or most
 
 
 def _look_up(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> np.ndarray:
@@ -141,10 +150,10 @@ def _look_up(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> np.ndarray
         raise UnsupportedPrimitiveError("An index that depends on x may only read, along one axis.")
     # One value past each end stands for every index out of range.
     cases, dtype = [], _dtype(eqn, symbolic[0])
-    signed = dtype.kind == "i"
+    least, most = extremes(dtype)
     for k in range(-1, table.shape[axis] + 1):
         trial = list(operands)
-        trial[symbolic[0]] = np.full(operands[symbolic[0]].shape, k if signed else max(k, 0), dtype)
+        trial[symbolic[0]] = np.full(operands[symbolic[0]].shape, min(max(k, least), most), dtype)
         cases.append(_move(graph, eqn, trial)[0])
     return map_terms(
         lambda i, *options: select_by_index(derived(i.node + 1, [i]), list(options)), index, *cases
@@ -155,47 +164,60 @@ def _dtype(eqn: JaxprEqn, position: int) -> np.dtype:
     return eqn.invars[position].aval.dtype  # type: ignore[attr-defined]
 
 
-def _scatter(combine: str) -> ArrayRule:
+def scatter(
+    graph: Graph, eqn: JaxprEqn, operands: Sequence[Any], combine: Callable[[Term, Term], Term]
+) -> list[Any]:
+    """Replace each element by `combine` of it and an update, for each update that lands on it."""
+    array, indices, updates = lift(graph, operands[0]), operands[1], lift(graph, operands[2])
+    if is_symbolic(indices):
+        raise UnsupportedPrimitiveError("An index that depends on x may only read.")
+    targets = _scatter_targets(eqn, array.shape, indices, updates.shape)
+    result = array.flatten()
+    if is_traced(targets):
+        graph.require_room(array.size * updates.size)
+        for target, update in zip(lift(graph, targets).flat, updates.flat, strict=True):
+            for k, old in enumerate(result):
+                hit = ops.EQUAL(target.node, k)
+                result[k] = (
+                    combine(old, select(hit, update, Term(graph.zero)))
+                    if eqn.primitive.name == "scatter-add"
+                    else select(hit, combine(old, update), old)
+                )
+    else:
+        for k, update in zip(np.asarray(targets, int).flat, updates.flat, strict=True):
+            if k >= 0:
+                result[k] = combine(result[k], update)
+    return [result.reshape(array.shape)]
+
+
+def _scatter(name: str) -> ArrayRule:
     def rule(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-        array, indices, updates = lift(graph, operands[0]), operands[1], lift(graph, operands[2])
-        if is_symbolic(indices):
-            raise UnsupportedPrimitiveError("An index that depends on x may only read.")
-        targets = _scatter_targets(eqn, array.shape, indices, updates.shape)
-        result = array.flatten()
-        if is_traced(targets):
-            graph.require_room(array.size * updates.size)
-            for target, update in zip(lift(graph, targets).flat, updates.flat, strict=True):
-                for k, old in enumerate(result):
-                    hit = ops.EQUAL(target.node, k)
-                    result[k] = (
-                        apply("add", old, select(hit, update, Term(graph.zero)))
-                        if combine == "add"
-                        else select(hit, apply(combine, old, update), old)
-                    )
-        else:
-            for k, update in zip(np.asarray(targets, int).flat, updates.flat, strict=True):
-                if k >= 0:
-                    result[k] = apply(combine, result[k], update)
-        return [result.reshape(array.shape)]
+        combine = _ON_BOOLEANS.get(name) if is_bool(_dtype(eqn, 0)) else name
+        if combine is None:
+            raise UnsupportedPrimitiveError("Its rule does not cover the dtype bool.")
+        return scatter(graph, eqn, operands, functools.partial(apply, combine))
 
     return rule
+
+
+_ON_BOOLEANS = {"max": "or", "min": "and"}
 
 
 def _scatter_targets(eqn: JaxprEqn, shape: tuple, indices: Any, update_shape: tuple) -> Any:
     """The flat position at which each update lands, or -1 if it is dropped."""
 
-    def targets() -> Any:
-        def scatter(updates: Any) -> Any:
-            numbers, mode = eqn.params["dimension_numbers"], eqn.params["mode"]
+    def targets(indices: Any) -> Any:
+        # Where a promise to stay in bounds is broken, XLA drops the update.
+        mode = "clip" if eqn.params["mode"].name == "CLIP" else "drop"
+
+        def add(updates: Any) -> Any:
+            numbers = eqn.params["dimension_numbers"]
             return jax.lax.scatter_add(jnp.zeros(shape), indices, updates, numbers, mode=mode)
 
         serials = jnp.arange(1.0, math.prod(shape) + 1).reshape(shape)
-        return jax.vjp(scatter, jnp.zeros(update_shape))[1](serials)[0] - 1
+        return jax.vjp(add, jnp.zeros(update_shape))[1](serials)[0] - 1
 
-    if is_traced(indices):
-        return targets()
-    with jax.core.eval_context():
-        return targets()
+    return on_data(targets, indices)
 
 
 # Reductions.
@@ -210,11 +232,12 @@ def _along(function: Callable[[list[Term]], Term], x: np.ndarray, axes: Sequence
     return term_array((function(list(group)) for group in groups), shape)
 
 
-def _reduction(name: str, neutral: float) -> ArrayRule:
+def _reduction(name: str, neutral: Callable[[np.dtype], float]) -> ArrayRule:
     def rule(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         def reduce(terms: list[Term]) -> Term:
-            combine = functools.partial(apply, name, dtypes=[_dtype(eqn, 0)])
-            total = functools.reduce(combine, terms) if terms else constant(graph, neutral)
+            if not terms:
+                return constant(graph, neutral(_dtype(eqn, 0)))
+            total = functools.reduce(functools.partial(apply, name), terms)
             return Term(total.node, total.domain, (eqn.primitive.name, *terms))
 
         return [_along(reduce, lift(graph, operands[0]), eqn.params["axes"])]
@@ -249,11 +272,16 @@ def _sort(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 
     def sort(terms: list[Term]) -> list[Term]:
         graph.require_room(len(terms) ** 2)
+        # NaN comes last. So it is sorted as inf, and the flags that say "a number" on their own.
+        shared = frozenset.intersection(*(term.domain for term in terms)) if terms else frozenset()
+        flags = [ops.all_of(graph, term.domain - shared) for term in terms]
+        keys = [Term(ops.select(f, t.node, math.inf)) for f, t in zip(flags, terms, strict=True)]
         # Odd-even transposition. `min` and `max` are monotone, so the enclosure is exact.
         for turn in range(len(terms)):
             for i in range(turn % 2, len(terms) - 1, 2):
-                terms[i : i + 2] = (apply(name, *terms[i : i + 2]) for name in ("min", "max"))
-        return terms
+                keys[i : i + 2] = (apply(name, *keys[i : i + 2]) for name in ("min", "max"))
+                flags[i : i + 2] = ops.either(*flags[i : i + 2]), ops.both(*flags[i : i + 2])
+        return [derived(key.node, [], *shared, f) for key, f in zip(keys, flags, strict=True)]
 
     return [_transform_rows(sort, lift(graph, operands[0]), eqn.params["dimension"])]
 
@@ -263,9 +291,11 @@ def _arg_extremum(extremum: str, beats: str) -> ArrayRule:
         def first_best(terms: list[Term]) -> Term:
             best, place = terms[0], graph.zero
             for i, term in enumerate(terms[1:], 1):
-                place = ops.select(apply(beats, term, best).node, i, place)
+                # The first NaN beats all.
+                is_nan = ops.both(best.defined, ops.negate(term.defined))
+                place = ops.select(ops.either(is_nan, apply(beats, term, best).node), i, place)
                 best = apply(extremum, best, term)
-            return derived(place, terms)
+            return Term(place)
 
         return [_along(first_best, lift(graph, operands[0]), eqn.params["axes"])]
 
@@ -274,15 +304,23 @@ def _arg_extremum(extremum: str, beats: str) -> ArrayRule:
 
 def _dot_general(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     contracted, batched = eqn.params["dimension_numbers"]
+    dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
 
     def as_matrices(side: int) -> np.ndarray:
-        x = lift(graph, operands[side])
+        x, own = lift(graph, operands[side]), _dtype(eqn, side)
+        if own != dtype:
+            if is_bool(dtype) or (is_float(own) and not is_float(dtype)):
+                raise UnsupportedPrimitiveError(f"Its rule does not cover {own} summed as {dtype}.")
+            x = map_terms(lambda term: cast(term, own, dtype), x)
         free = [d for d in range(x.ndim) if d not in (*contracted[side], *batched[side])]
         groups = (batched[side], free, contracted[side])
         sizes = [math.prod(x.shape[d] for d in group) for group in groups]
         return x.transpose([d for group in groups for d in group]).reshape(sizes)
 
     def dot(u: np.ndarray, v: np.ndarray) -> Term:
+        if is_bool(dtype):
+            pairs = (ops.both(a.node, b.node) for a, b in zip(u, v, strict=True))
+            return derived(ops.any_of(graph, pairs), [*u, *v])
         products = (compounds.product(a.node, b.node) for a, b in zip(u, v, strict=True))
         return derived(graph.sum(products), [*u, *v])
 
@@ -304,12 +342,11 @@ RULES: dict[str, ArrayRule] = {
     "cumprod": _cumulative(functools.partial(apply, "mul")),
     "cumsum": _cumulative(functools.partial(apply, "add")),
     "dot_general": _dot_general,
-    "reduce_and": _reduction("and", 1),
-    "reduce_max": _reduction("max", -math.inf),
-    "reduce_min": _reduction("min", math.inf),
-    "reduce_or": _reduction("or", 0),
-    "reduce_prod": _reduction("mul", 1),
-    "reduce_sum": _reduction("add", 0),
+    "reduce_and": _reduction("and", lambda _: 1),
+    "reduce_max": _reduction("max", lambda dtype: extremes(dtype)[0]),
+    "reduce_min": _reduction("min", lambda dtype: extremes(dtype)[1]),
+    "reduce_or": _reduction("or", lambda _: 0),
+    "reduce_prod": _reduction("mul", lambda _: 1),
+    "reduce_sum": _reduction("add", lambda _: 0),
     "sort": _sort,
 }
-RULES.update({name.replace("-", "_"): rule for name, rule in RULES.items() if "-" in name})

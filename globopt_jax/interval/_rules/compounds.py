@@ -21,9 +21,11 @@ _LOGADDEXP = (
     ("add", ("max", "a", "b"), ("log1p", ("exp", ("neg", ("abs", ("sub", "a", "b")))))),
     ("add", "a", "b"),
 )
+# Where x is 0 and y is NaN, older versions of JAX give 0, and newer ones NaN.
 _XLOGY = {
-    log: ("select_n", ("or", ("ne", "x", 0), ("ne", "y", "y")), 0, ("mul", "x", (log, "y")))
+    (log, keeps_nan): ("select_n", test, 0, ("mul", "x", (log, "y")))
     for log in ("log", "log1p")
+    for keeps_nan, test in enumerate([("ne", "x", 0), ("or", ("ne", "x", 0), ("ne", "y", "y"))])
 }
 _SHIFTED_EXP = ("exp", ("sub", "a", "shift"))
 
@@ -73,9 +75,13 @@ def recognize(term: Term) -> Term:
     if found := _bindings(_LOGADDEXP, term):
         # The branch for NaN holds both operands, with their domains.
         return derived(ops.LOGADDEXP(found["a"].node, found["b"].node), [term.origin[3]])
-    for log, pattern in _XLOGY.items():
+    for (log, keeps_nan), pattern in _XLOGY.items():
         if found := _bindings(pattern, term):
-            return _xlogy(found["x"], found["y"], shifted=log == "log1p")
+            x, y = found["x"], found["y"]
+            compound = _xlogy(x, y, shifted=log == "log1p")
+            if keeps_nan or y.domain <= x.domain:
+                return compound
+            return derived(ops.select(y.defined, compound.node, term.node), [term])
     found = _bindings(("add", ("log", ("abs", "total")), "shift"), term)
     if found and (exponents := _exponents(found["total"], found["shift"])):
         return Term(functools.reduce(ops.LOGADDEXP, exponents), term.domain)

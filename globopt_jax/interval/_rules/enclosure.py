@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, empty_where, whole_where
+from .._arithmetic.platforms import beside_inputs
 from .._programs.forms import FORMS, midpoint
 from .function_graph import FunctionGraph, choose
 
@@ -68,6 +69,7 @@ def enclose(fun: Callable[..., Any], *, form: str = "natural") -> Callable[..., 
     """
     expand = choose("form", form, FORMS)
 
+    @beside_inputs
     def enclosed(lower: Any, upper: Any, *args: Any) -> Enclosure:
         traced = FunctionGraph(fun, lower, upper, args)
         centre = midpoint(traced.variables)
@@ -106,6 +108,7 @@ def enclose_hessian(fun: Callable[..., Any]) -> Callable[..., Enclosure]:
 
 
 def _enclose_derivative(fun: Callable[..., Any], order: int) -> Callable[..., Enclosure]:
+    @beside_inputs
     def enclosed(lower: Any, upper: Any, *args: Any) -> Enclosure:
         traced = FunctionGraph(fun, lower, upper, args)
         x_shape, y_shape = traced.array_shapes("A derivative")

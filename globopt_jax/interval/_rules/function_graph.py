@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arithmetic.arithmetic import Interval
+from .._arithmetic.arithmetic import Interval, point
 from .._programs.forms import Function
 from .._programs.graph import Graph, Node
-from .._programs.program import Routine, evaluate
-from .interpreter import trace
+from .._programs.program import Routine, assemble_whole, evaluate
+from . import audit
+from .interpreter import Interpreter
 from .terms import is_traced
 
 T = TypeVar("T")
@@ -55,6 +56,7 @@ class FunctionGraph:
     Attributes:
         box: The bounds, as one flat vector.
         functions: One for each scalar that `fun` returns, in order.
+        is_checked: Whether they have been compared with the values that JAX computes.
     """
 
     def __init__(self, fun: Callable[..., Any], lower: Any, upper: Any, args: tuple) -> None:
@@ -65,13 +67,30 @@ class FunctionGraph:
         self.box = jax.tree.map(lambda *ends: jnp.concatenate([e.ravel() for e in ends]), *sides)
         self.graph = Graph()
         self.variables = self.graph.inputs(len(self.box))
-        outputs = trace(lambda x: fun(self.as_x(x), *args), self.variables)
-        arrays, self._y_tree = jax.tree.flatten(outputs)
+        x = jax.ShapeDtypeStruct(self.box.shape, self.box.lower.dtype)
+        self._jaxpr, shapes = jax.make_jaxpr(lambda x: fun(self.as_x(x), *args), return_shape=True)(
+            x
+        )
+        arrays = Interpreter(self.graph).flatten(self._jaxpr, self.variables)
+        self._y_tree = jax.tree.structure(shapes)
         self._y_shapes = [array.shape for array in arrays]
         terms = [term for array in arrays for term in array.flat]
         if not terms:
             raise ValueError("fun must return at least one number.")
         self.functions = [Function(term.node, term.defined, self.variables) for term in terms]
+        # Under a transform each box would pay for a check of its own, and none could raise.
+        self.is_checked = not any(map(is_traced, (self.box.lower, *self._jaxpr.consts)))
+        if self.is_checked and self.contradicts_jax():
+            raise RuntimeError(audit.FAULT)
+
+    def contradicts_jax(self) -> Array:
+        """Whether the enclosure rules out what JAX computes, at any of a few points of the box."""
+        routine = audit.routine(self._jaxpr, self.functions)
+        if routine is None:
+            return jnp.array(False)
+        points = audit.points_in(self.box.lower, self.box.upper)
+        found = assemble_whole(routine)(point(points))
+        return jnp.any(audit.compare(found, audit.in_jax(self._jaxpr, points)).contradicts)
 
     def as_x(self, flat: Array) -> Any:
         """The last axis of `flat`, in the structure of the bounds."""

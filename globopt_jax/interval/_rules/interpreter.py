@@ -1,28 +1,30 @@
 """Flattening of a traced function into scalar terms.
 
 The function that is enclosed is its jaxpr read over the real numbers, with its stored constants.
-Calls are inlined, loops are unrolled, and custom derivative rules are ignored. Whatever is exact
-and does not depend on x, such as index arithmetic, is left to JAX.
+Integers, truth values, NaN and floats of half precision behave as they do in JAX. Calls are
+inlined, loops are unrolled, and custom derivative rules are ignored. Whatever is exact and does not
+depend on x, such as index arithmetic, is left to JAX.
 """
 
 import dataclasses
 import functools
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from .._arithmetic.arithmetic import Interval
-from .._programs import operations as ops
 from .._programs.graph import Graph, Node
 from .._programs.program import Routine, evaluate
-from . import array_rules, matrix_rules, scalar_rules
+from . import array_rules, dtypes, library, matrix_rules, scalar_rules
 from .array_rules import bind
+from .signatures import SIGNATURES, Rounding
 from .terms import (
     Term,
     UnsupportedPrimitiveError,
@@ -39,7 +41,7 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
-    "checkpoint": "jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "jit": "jaxpr",
     "remat2": "jaxpr",
 }
@@ -57,6 +59,11 @@ _EXACT = {
 _SMALL_DATA = 4096
 
 _MAX_TRIPS = 100_000
+# A loop whose test stays open for longer is taken to have no fixed limit.
+_MAX_UNDECIDED_TRIPS = 32
+
+# XLA computes in half precision by way of float32, and rounds a few times at most.
+_HALF_ULPS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,42 +73,23 @@ class _Unsupported:
     message: str
 
 
-def _hypot(a: Term, b: Term) -> Term:
-    return derived(ops.SQRT(a.node * a.node + b.node * b.node), [a, b])
-
-
-def _ndtr(x: Term) -> Term:
-    return derived(0.5 * ops.ERFC(-x.node * ops.SQRT(x.node.graph.constant(0.5))), [x])
-
-
-# Functions whose bodies are full of branches and bit tricks that only serve accuracy.
-_LIBRARY: dict[str, tuple[Any, Any]] = {
-    "hypot": (jnp.hypot, _hypot),
-    "ndtr": (jax.scipy.special.ndtr, _ndtr),
-}
-
-
-def trace(function: Callable[..., Any], variables: Sequence[Node], *args: Any) -> Any:
-    """`function(x, *args)` with an array of terms for each array, for a vector `x` of variables."""
-    graph = variables[0].graph
-    x = jax.ShapeDtypeStruct((len(variables),), jnp.result_type(float))
-    jaxpr, shapes = jax.make_jaxpr(lambda x: function(x, *args), return_shape=True)(x)
-    results = _Interpreter(graph).call(jaxpr, [term_array(map(Term, variables), x.shape)])
-    for result in results:
-        if isinstance(result, _Unsupported):
-            raise UnsupportedPrimitiveError(result.message)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [lift(graph, r) for r in results])
-
-
-class _Interpreter:
+class Interpreter:
     """Each value is an array of terms, an array of exact numbers (data), or `_Unsupported`."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._lifted: dict[int, tuple[Any, np.ndarray]] = {}
 
-    def call(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
-        consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+    def flatten(self, jaxpr: ClosedJaxpr, variables: Sequence[Node]) -> list[np.ndarray]:
+        """An array of terms for each result of a function of one vector."""
+        results = self.call(jaxpr, [term_array(map(Term, variables), (len(variables),))])
+        for result in results:
+            if isinstance(result, _Unsupported):
+                raise UnsupportedPrimitiveError(result.message)
+        return [lift(self.graph, result) for result in results]
+
+    def call(self, jaxpr: Any, operands: Iterable[Any], consts: Sequence[Any] = ()) -> list[Any]:
+        consts, jaxpr = consts or getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *operands], strict=True))
 
         def read(atom: Any) -> Any:
@@ -120,42 +108,41 @@ class _Interpreter:
         missing = [operand for operand in operands if isinstance(operand, _Unsupported)]
         if missing and name not in (*_CALLS, "custom_linear_solve"):
             return missing[:1] * len(eqn.outvars)
+        if not all(isinstance(a.aval, jax.core.ShapedArray) for a in (*eqn.invars, *eqn.outvars)):
+            # A write to a reference that could not be followed would go unnoticed.
+            return _refusal(eqn, "It has an operand or a result that is not an array.")
         if not missing and not any(map(is_symbolic, operands)) and _is_for_jax(eqn, operands):
-            if name in array_rules.REARRANGEMENTS and all(type(x) is np.ndarray for x in operands):
-                return [array_rules.REARRANGEMENTS[name](*operands, **eqn.params)]
-            return bind(eqn, operands)
+            return self._by_jax(eqn, operands)
         try:
             return self._by_rule(eqn, operands)
         except UnsupportedPrimitiveError as error:
-            if not missing and not any(map(_varies, operands)):
-                data = [
-                    _as_data(x, atom.aval) for x, atom in zip(operands, eqn.invars, strict=True)
-                ]
-                return bind(eqn, data)
-            place = source_info_util.summarize(eqn.source_info)
-            message = f"Cannot enclose the primitive `{name}`, used at {place}. {error}"
-            return [_Unsupported(message)] * len(eqn.outvars)
+            if missing or any(map(_varies, operands)):
+                return _refusal(eqn, str(error))
+            data = [_as_data(x, atom.aval) for x, atom in zip(operands, eqn.invars, strict=True)]
+            return self._by_jax(eqn, data)
+
+    def _by_jax(self, eqn: JaxprEqn, data: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
+        plain = all(type(x) is np.ndarray for x in data)
+        if plain and name in array_rules.REARRANGEMENTS and not SIGNATURES[name].objection(eqn):
+            return [array_rules.REARRANGEMENTS[name](*data, **eqn.params)]
+        return bind(eqn, data)
 
     def _by_rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name
+        if name not in SIGNATURES:
+            raise UnsupportedPrimitiveError(
+                "It has no interval rule. Rewrite that line with other operations, or add a rule "
+                "with `globopt_jax.interval.register`."
+            )
+        if objection := SIGNATURES[name].objection(eqn):
+            raise UnsupportedPrimitiveError(objection)
         if name in _CALLS:
-            meaning = _library_function(eqn)
-            if meaning and not any(isinstance(x, _Unsupported) for x in operands):
-                return [map_terms(meaning, *map(self._terms, operands))]
-            return self._inline(eqn, operands)
+            return self._call(eqn, operands)
         if name == "call_hi_primitive":
             # Newer JAX keeps some library functions whole until it lowers them.
             expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)
             return self.call(jax.make_jaxpr(expand)(*(x.aval for x in eqn.invars)), operands)
-        if name in scalar_rules.RULES:
-            self.graph.require_room(eqn.outvars[0].aval.size)  # type: ignore[attr-defined]
-            dtypes = [atom.aval.dtype for atom in eqn.invars]  # type: ignore[attr-defined]
-            rule = functools.partial(scalar_rules.apply, name, dtypes=dtypes, **eqn.params)
-            return [map_terms(rule, *map(self._terms, operands))]
-        if name in array_rules.REARRANGEMENTS:
-            operands = [self._terms(operand) for operand in operands]
-        if array_rule := array_rules.RULES.get(name) or matrix_rules.RULES.get(name):
-            return array_rule(self.graph, eqn, operands)
         control = {
             "cond": self._cond,
             "custom_linear_solve": self._linear_solve,
@@ -164,10 +151,69 @@ class _Interpreter:
         }
         if name in control:
             return control[name](eqn.params, operands)
-        raise UnsupportedPrimitiveError(
-            "It has no interval rule. Rewrite that line with other operations, or add a rule with "
-            "`globopt_jax.interval.register`."
-        )
+        if name == "scatter" and eqn.params["update_jaxpr"] is not None:
+            return array_rules.scatter(self.graph, eqn, operands, self._update(eqn.params))
+        if name in array_rules.REARRANGEMENTS:
+            operands = [self._terms(operand) for operand in operands]
+        rule = array_rules.RULES.get(name) or matrix_rules.RULES.get(name) or self._elementwise
+        return self._in_dtype(rule, SIGNATURES[name].rounding, eqn, operands)
+
+    def _elementwise(self, graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+        graph.require_room(eqn.outvars[0].aval.size)  # type: ignore[attr-defined]
+        kinds = [atom.aval.dtype for atom in eqn.invars]  # type: ignore[attr-defined]
+        rule = functools.partial(scalar_rules.apply, eqn.primitive.name, dtypes=kinds, **eqn.params)
+        return [map_terms(rule, *map(self._terms, operands))]
+
+    def _ulps(self, dtype: np.dtype) -> float:
+        """How far to widen each result of this dtype. At 0 it is read over the reals."""
+        return _HALF_ULPS if dtypes.is_half(dtype) else 0
+
+    def _in_dtype(
+        self, rule: array_rules.ArrayRule, rounding: Rounding, eqn: JaxprEqn, operands: list[Any]
+    ) -> list[Any]:
+        """Apply a rule over the reals, and then what the dtype of the result does to that."""
+        if rounding is Rounding.NONE:
+            return rule(self.graph, eqn, operands)
+        dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
+        if dtypes.is_integer(dtype):
+            (exact,) = rule(self.graph, eqn, operands)
+            return [map_terms(lambda term: dtypes.wrapped(term, dtype), exact)]
+        if not (ulps := self._ulps(dtype)):
+            return rule(self.graph, eqn, operands)
+        if rounding is Rounding.ACCUMULATED:
+            ulps += _chain_length(eqn)
+        widen = functools.partial(dtypes.rounded, dtype, ulps)
+        # An error on the way is as one in the operands. In half precision any function has steps.
+        is_cast = eqn.primitive.name == "convert_element_type"
+        if rounding is not Rounding.RESULT or (dtypes.is_half(dtype) and not is_cast):
+            operands = [
+                map_terms(widen, self._terms(x)) if _is_real(atom.aval) else x
+                for x, atom in zip(operands, eqn.invars, strict=True)
+            ]
+        return [map_terms(widen, result) for result in rule(self.graph, eqn, operands)]
+
+    def _call(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        meaning = library.meaning_of(eqn)
+        if meaning is None or any(isinstance(x, _Unsupported) for x in operands):
+            return self._inline(eqn, operands)
+
+        def rule(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+            each = lambda *terms: derived(meaning(*(term.node for term in terms)), terms)
+            return [map_terms(each, *map(self._terms, operands))]
+
+        return self._in_dtype(rule, Rounding.STEPS, eqn, operands)
+
+    def _update(self, params: dict) -> Callable[[Term, Term], Term]:
+        """The function with which a scatter combines an element and its update."""
+
+        def update(*terms: Term) -> Term:
+            scalars = (term_array([term], ()) for term in terms)
+            (result,) = self.call(params["update_jaxpr"], scalars, params["update_consts"])
+            if isinstance(result, _Unsupported):
+                raise UnsupportedPrimitiveError(result.message)
+            return self._terms(result).item()  # type: ignore[no-any-return]
+
+        return update
 
     def _inline(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         results = self.call(eqn.params[_CALLS[eqn.primitive.name]], operands)
@@ -242,16 +288,46 @@ class _Interpreter:
         n_test, n_body = params["cond_nconsts"], params["body_nconsts"]
         test_consts, body_consts = operands[:n_test], operands[n_test : n_test + n_body]
         carry = operands[n_test + n_body :]
+        # Under `vmap` there is a test for each lane. Lanes that are done go on with the others, and
+        # at the end each takes its values from the first trip at which its test failed.
+        exits: list[tuple[np.ndarray, list[Any]]] = []
+        alive, undecided = np.array(True), 0
         for _ in range(_MAX_TRIPS):
             (going,) = self.call(params["cond_jaxpr"], [*test_consts, *carry])
-            if is_symbolic(going) or is_traced(going) or isinstance(going, _Unsupported):
-                break
-            if not np.asarray(going).any():
+            if isinstance(going, _Unsupported):
+                return [going] * len(carry)
+            if is_symbolic(going) or is_traced(going):
+                going, undecided = self._terms(going), undecided + 1
+                if undecided > _MAX_UNDECIDED_TRIPS or not any(map(_varies, operands)):
+                    break
+                alive = alive & np.reshape([t.node.value != 0 for t in going.flat], going.shape)
+            else:
+                going = np.asarray(going)
+                alive = alive & going
+            if not alive.any():
+                for test, earlier in reversed(exits):
+                    carry = list(map(functools.partial(self._where, test), carry, earlier))
                 return carry
+            if is_symbolic(going) or not going.all():
+                exits.append((going, carry))
             carry = self.call(params["body_jaxpr"], [*body_consts, *carry])
         raise UnsupportedPrimitiveError(
             f"A loop must run a number of times that is known in advance, at most {_MAX_TRIPS:,}. "
+            f"It may end early if it has a fixed limit below {_MAX_UNDECIDED_TRIPS}. "
             "Use `scan`, or `fori_loop` with Python integers as its limits."
+        )
+
+    def _where(self, going: np.ndarray, later: Any, now: Any) -> Any:
+        """A value of a loop: `later` in the lanes that go on, and `now` in the others."""
+        for value in (later, now):
+            if isinstance(value, _Unsupported):
+                return value
+        going = np.expand_dims(going, tuple(range(going.ndim, now.ndim)))
+        if not any(map(is_symbolic, (going, later, now))):
+            return array_rules.on_data(jnp.where, going, later, now)
+        return map_terms(
+            lambda test, a, b: scalar_rules.select(test.node, a, b),
+            *map(self._terms, (going, later, now)),
         )
 
     def _linear_solve(self, params: dict, operands: list[Any]) -> list[Any]:
@@ -259,10 +335,9 @@ class _Interpreter:
         start = lengths.matvec + lengths.vecmat
         matvec_consts, solve_consts = operands[: lengths.matvec], operands[start:][: lengths.solve]
         right = operands[start + lengths.solve + lengths.transpose_solve :]
-        pivots = any(aval.dtype.kind == "i" for aval in jaxprs.solve.in_avals)
-        if not pivots or len(right) != 1:
+        if not _is_lu_solve(jaxprs.solve):
             return self.call(jaxprs.solve, [*solve_consts, *right])
-        # An LU solve. Its factors are of no use, so recover the matrix from its products.
+        # The factors are of no use, so recover the matrix from its products.
         shape, dtype = jaxprs.matvec.in_avals[-1].shape, jaxprs.matvec.in_avals[-1].dtype
         size = math.prod(shape)
         self.graph.require_room(size * size)
@@ -272,7 +347,34 @@ class _Interpreter:
             if isinstance(value, _Unsupported):
                 return [value]
         matrix = np.stack([self._terms(column).ravel() for column in columns], axis=1)
-        return [term_array(matrix_rules.solve(matrix, list(self._terms(right[0]).flat)), shape)]
+        return [term_array(self._solve(matrix, list(self._terms(right[0]).flat), dtype), shape)]
+
+    def _solve(self, matrix: np.ndarray, right: list[Term], dtype: np.dtype) -> list[Term]:
+        return matrix_rules.solve(matrix, right)
+
+
+def _is_lu_solve(solve: ClosedJaxpr) -> bool:
+    """Whether it is that of `jnp.linalg.solve`. Any other, such as `cg`, need not be exact."""
+    source = solve.jaxpr.debug_info.func_src_info or ""
+    file = source.partition(" at ")[2].rpartition(":")[0]
+    pivots = any(dtypes.is_integer(aval.dtype) for aval in solve.in_avals)  # type: ignore[attr-defined]
+    return pivots and file == inspect.getfile(jax.lax.linalg.lu)
+
+
+def _refusal(eqn: JaxprEqn, reason: str) -> list[Any]:
+    place = source_info_util.summarize(eqn.source_info)
+    message = f"Cannot enclose the primitive `{eqn.primitive.name}`, used at {place}. {reason}"
+    return [_Unsupported(message)] * len(eqn.outvars)
+
+
+def _chain_length(eqn: JaxprEqn) -> int:
+    """A bound on how many operations lead up to each result of a sum, a product or a solve."""
+    shapes = [atom.aval.shape for atom in eqn.invars]  # type: ignore[attr-defined]
+    if eqn.primitive.name == "dot_general":
+        return math.prod(shapes[0][axis] for axis in eqn.params["dimension_numbers"][0][0])
+    if "axes" in eqn.params:
+        return math.prod(shapes[0][axis] for axis in eqn.params["axes"])
+    return max(map(math.prod, shapes))
 
 
 def _is_for_jax(eqn: JaxprEqn, data: list[Any]) -> bool:
@@ -285,7 +387,11 @@ def _is_for_jax(eqn: JaxprEqn, data: list[Any]) -> bool:
     if name in array_rules.REARRANGEMENTS and any(map(is_traced, data)):
         arrays: list[Any] = [eqn.outvars[0].aval, *data]
         return max(x.size for x in arrays) > _SMALL_DATA
-    return name in _EXACT
+    return is_exact(eqn)
+
+
+def is_exact(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name in _EXACT
 
 
 def _is_real(aval: Any) -> bool:
@@ -305,17 +411,3 @@ def _as_data(value: Any, aval: Any) -> Any:
     values, defined = enclosure[: value.size], enclosure[value.size :]
     numbers = jnp.where(jnp.isinf(values.width), values.lower + values.upper, values.midpoint)
     return jnp.where(defined.upper > 0, numbers, jnp.nan).reshape(value.shape).astype(aval.dtype)
-
-
-def _library_function(eqn: JaxprEqn) -> Callable[..., Term] | None:
-    """The meaning of a call of one of `_LIBRARY`, which must match in its body as in its name."""
-    function, meaning = _LIBRARY.get(eqn.params.get("name", "").lstrip("_"), (None, None))
-    if function is None:
-        return None
-    key = _CALLS[eqn.primitive.name]
-    try:
-        own = jax.make_jaxpr(function)(*(atom.aval for atom in eqn.invars)).eqns
-    except (TypeError, ValueError):
-        return None
-    same = len(own) == 1 and str(own[0].params.get(key)) == str(eqn.params[key])
-    return meaning if same else None

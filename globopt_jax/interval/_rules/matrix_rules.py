@@ -92,13 +92,20 @@ def _triangular_solve(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> l
 
 def _cholesky(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     result = lift(graph, operands[0]).copy()
-    for *batch, i, j in np.ndindex(result.shape):
-        factor = result[*batch]
-        if j > i:
-            factor[i, j] = Term(graph.zero)
-            continue
-        rest = _less_products(factor[i, j], factor[i, :j], factor[j, :j])
-        factor[i, j] = apply("sqrt", rest) if i == j else apply("div", rest, factor[j, j])
+    for batch in np.ndindex(result.shape[:-2]):
+        factor: Any = result[batch]
+        below = list(zip(*np.tril_indices(len(factor)), strict=True))
+        numbers = ops.all_of(graph, (c for entry in below for c in factor[entry].domain))
+        pivots = []
+        for i, j in below:
+            rest = _less_products(factor[i, j], factor[i, :j], factor[j, :j])
+            factor[i, j] = apply("sqrt", rest) if i == j else apply("div", rest, factor[j, j])
+            pivots += [ops.above_pole(rest.node)] if i == j else []
+        # One bad pivot makes the whole factor NaN. Whether a NaN entry does depends on the library.
+        succeeds = ops.select(numbers, ops.all_of(graph, pivots), ops.HULL(graph.zero, 1))
+        for i, j in np.ndindex(factor.shape):
+            entry = factor[i, j]
+            factor[i, j] = Term(graph.zero) if j > i else derived(entry.node, [entry], succeeds)
     return [result]
 
 

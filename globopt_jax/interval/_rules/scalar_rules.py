@@ -2,10 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
@@ -15,7 +17,9 @@ from .._programs.derivatives import UNARY
 from .._programs.graph import Node, Operation, Sign
 from .._programs.regularity import join, on_taken_branch
 from . import compounds
-from .terms import Term, UnsupportedPrimitiveError, derived
+from .dtypes import is_bool, is_float, is_integer, narrowed, truncated
+from .signatures import REAL, SIGNATURES, Rounding, Signature
+from .terms import Term, derived
 
 # A rule takes terms, the dtypes of its operands as `dtypes`, and the primitive's parameters.
 ScalarRule = Callable[..., Term]
@@ -42,14 +46,29 @@ def _equal(a: Node, b: Node) -> Node:
     return a.graph.one if a is b else ops.EQUAL(a, b)
 
 
-def _by_kind(**rules: ScalarRule) -> ScalarRule:
-    """A rule for each kind of operand: `boolean`, `integer` or `real`."""
+def _sorts_before(holds: Callable[[Node, Node], Node], ties: bool) -> ScalarRule:
+    """A comparison in the order of `sort`, where NaN comes last."""
 
-    def rule(*terms: Term, dtypes: list, **params: Any) -> Term:
-        kind = {"b": "boolean", "i": "integer", "u": "integer"}.get(dtypes[0].kind, "real")
-        if kind not in rules:
-            raise UnsupportedPrimitiveError(f"It has no rule for operands of type {dtypes[0]}.")
-        return rules[kind](*terms, **params)
+    def rule(a: Term, b: Term, **_: Any) -> Term:
+        last = ops.negate(b.defined)
+        last = last if ties else ops.both(a.defined, last)
+        return Term(ops.either(last, _comparison(holds)(a, b).node))
+
+    return rule
+
+
+def _division(
+    real: Callable[[Node, Node], Node],
+    integer: Callable[[Node, Node], Node],
+    by_zero: Callable[[Node], Node | float],
+) -> ScalarRule:
+    """XLA gives a number for an integer divided by zero, which `by_zero` makes of the dividend."""
+
+    def rule(a: Term, b: Term, dtypes: list) -> Term:
+        if is_float(dtypes[0]):
+            return _function(real, _nonzero_divisor)(a, b)
+        is_zero = b.node.graph.zero if b.node.value else _equal(b.node, b.node.graph.zero)
+        return derived(ops.select(is_zero, by_zero(a.node), integer(a.node, b.node)), [a, b])
 
     return rule
 
@@ -76,24 +95,25 @@ def _select_n(which: Term, *cases: Term, dtypes: list) -> Term:
     return Term(chosen.node, join(which.node.graph, [chosen.domain, which.domain]))
 
 
-def _convert(x: Term, dtypes: list, new_dtype: Any, **_: Any) -> Term:
-    old, new, graph = dtypes[0], jnp.dtype(new_dtype), x.node.graph
-    if new.kind == "c":
-        raise UnsupportedPrimitiveError("Intervals hold real numbers, not complex ones.")
-    if old.kind == "b" or (old.kind in "iu" and new.kind != "b"):
-        return x
-    if new.kind == "b":
-        return _not_equal(x, Term(graph.zero))
-    if new.kind in "iu":
-        return derived(ops.TRUNCATE(x.node), [x])
-    info = jnp.finfo(new)
-    if info.nmant >= jnp.finfo(old).nmant:
-        return x
-    # A narrower float holds both the real number and its rounding.
-    error, floor = (
-        ops.HULL(graph.constant(-size), size) for size in (float(info.eps), float(info.tiny))
-    )
-    return derived(x.node * (1 + error) + floor, [x])
+def cast(x: Term, old: np.dtype, new: np.dtype) -> Term:
+    """`x` in another dtype, but for the wrapping of integers and the rounding to half precision."""
+    if is_bool(new):
+        return x if is_bool(old) else _not_equal(x, Term(x.node.graph.zero))
+    if is_float(old) and is_integer(new):
+        return truncated(x, new)
+    return narrowed(x, new) if (old, new) == (np.float64, np.float32) else x
+
+
+def _multiply(a: Term, b: Term, dtypes: list, out_dtype: Any = None) -> Term:
+    if out_dtype is not None:
+        a, b = cast(a, dtypes[0], out_dtype), cast(b, dtypes[1], out_dtype)
+    # Intervals take 0 * inf as 0, where floats give NaN.
+    nonzero = (ops.off_pole(v.node) for u, v in ((a, b), (b, a)) if _is_infinite(u.node))
+    return derived(compounds.product(a.node, b.node), [a, b], *nonzero)
+
+
+def _is_infinite(x: Node) -> bool:
+    return x.value is not None and math.isinf(x.value)
 
 
 def _integer_pow(x: Term, y: int, **_: Any) -> Term:
@@ -103,6 +123,17 @@ def _integer_pow(x: Term, y: int, **_: Any) -> Term:
 
 
 def _pow(base: Term, exponent: Term, **_: Any) -> Term:
+    """As in floating point, `nan**0` and `1**nan` are 1."""
+    power, graph = _power_of_numbers(base, exponent), base.node.graph
+    is_one = graph.zero
+    for term, other, neutral in ((base, exponent, 0), (exponent, base, 1)):
+        if term.domain and other.node.value in (None, neutral):
+            is_neutral = _comparison(_equal)(other, Term(graph.constant(neutral))).node
+            is_one = ops.either(is_one, ops.select(term.defined, 0, is_neutral))
+    return select(is_one, Term(graph.one), power)
+
+
+def _power_of_numbers(base: Term, exponent: Term) -> Term:
     a, b = base.node, exponent.node
     if b.value is not None and b.value.is_integer() and abs(b.value) <= 1024:
         power = _integer_pow(base, int(b.value))
@@ -160,6 +191,10 @@ def _log_of_two(x: Node) -> Node:
     return ops.LOG(x.graph.constant(2))
 
 
+def _times_pi(x: Node) -> Node:
+    return x * ops.pi(x.graph)
+
+
 def _in_unit_range(x: Node) -> Node:
     return ops.AT_MOST(ops.ABS(x), 1)
 
@@ -174,59 +209,65 @@ RULES: dict[str, ScalarRule] = {
     "abs": _function(_abs),
     "acos": _function(ops.ACOS, _in_unit_range),
     "acosh": _function(ops.ACOSH, lambda x: ops.AT_MOST(1, x)),
+    "acospi": _function(lambda x: ops.ACOS(x) / ops.pi(x.graph), _in_unit_range),
     "add": _function(lambda a, b: a + b),
     "add_any": _function(lambda a, b: a + b),
-    "and": _by_kind(boolean=_function(ops.both)),
+    "and": _function(ops.both),
     "asin": _function(ops.ASIN, _in_unit_range),
     "asinh": _function(ops.ASINH),
+    "asinpi": _function(lambda x: ops.ASIN(x) / ops.pi(x.graph), _in_unit_range),
     "atan": _function(ops.ATAN),
     "atan2": _function(ops.ATAN2),
+    "atan2pi": _function(lambda y, x: ops.ATAN2(y, x) / ops.pi(x.graph)),
     "atanh": _function(ops.ATANH, lambda x: ops.above_pole(1 - x * x)),
+    "atanpi": _function(lambda x: ops.ATAN(x) / ops.pi(x.graph)),
     "cbrt": _function(ops.CBRT),
     "ceil": _function(ops.CEIL),
     "clamp": _function(lambda low, x, high: _min(_max(x, low), high)),
     "conj": _identity,
-    "convert_element_type": _convert,
+    "convert_element_type": lambda x, dtypes, new_dtype, **_: cast(x, dtypes[0], new_dtype),
     "cos": _function(ops.COS),
     "cosh": _function(ops.COSH),
-    "div": _by_kind(
-        real=_function(lambda a, b: a / b, _nonzero_divisor),
-        integer=_function(_quotient, _nonzero_divisor),
-    ),
+    "cospi": _function(lambda x: ops.COS(_times_pi(x))),
+    "div": _division(lambda a, b: a / b, _quotient, by_zero=lambda a: -1),
     "eq": _comparison(_equal),
     "erf": _function(ops.ERF),
     "erfc": _function(ops.ERFC),
     "exp": _function(ops.EXP),
     "exp2": _function(lambda x: ops.EXP(x * _log_of_two(x))),
+    "exp2m1": _function(lambda x: ops.EXPM1(x * _log_of_two(x))),
     "expm1": _function(ops.EXPM1),
     "floor": _function(ops.FLOOR),
     "fma": _function(lambda a, b, c: a * b + c),
+    "fmuladd": _function(lambda a, b, c: a * b + c),
     "ge": _comparison(lambda a, b: ops.AT_MOST(b, a)),
     "gt": _comparison(lambda a, b: ops.LESS(b, a)),
     "integer_pow": _integer_pow,
     "is_finite": _is_finite,
     "le": _comparison(ops.AT_MOST),
-    "le_to": _comparison(ops.AT_MOST),
+    "le_to": _sorts_before(ops.AT_MOST, ties=True),
     "log": _function(ops.LOG, ops.above_pole),
     "log1p": _function(ops.LOG1P, lambda x: ops.above_pole(1 + x)),
     "log2": _function(lambda x: ops.LOG(x) / _log_of_two(x), ops.above_pole),
+    "log2p1": _function(lambda x: ops.LOG1P(x) / _log_of_two(x), lambda x: ops.above_pole(1 + x)),
     "logistic": _function(ops.LOGISTIC),
     "lt": _comparison(ops.LESS),
-    "lt_to": _comparison(ops.LESS),
+    "lt_to": _sorts_before(ops.LESS, ties=False),
     "max": _function(_max),
     "min": _function(_min),
-    "mul": _function(compounds.product),
+    "mul": _multiply,
     "ne": _not_equal,
     "neg": _function(lambda x: -x),
-    "not": _by_kind(boolean=_function(ops.negate)),
+    "not": _function(ops.negate),
     "one_minus_square": _function(lambda x: 1 - x * x),
-    "or": _by_kind(boolean=_function(ops.either)),
+    "or": _function(ops.either),
     "polynomial": _function(_polynomial),
     "pow": _pow,
     "real": _identity,
-    "rem": _by_kind(
-        real=_function(lambda a, b: a - b * ops.TRUNCATE(a / b), _nonzero_divisor),
-        integer=_function(lambda a, b: a - b * _quotient(a, b), _nonzero_divisor),
+    "rem": _division(
+        lambda a, b: a - b * ops.TRUNCATE(a / b),
+        lambda a, b: a - b * _quotient(a, b),
+        by_zero=lambda a: a,
     ),
     "round": _round,
     "rsqrt": _function(lambda x: 1 / ops.SQRT(x), ops.above_pole),
@@ -234,12 +275,16 @@ RULES: dict[str, ScalarRule] = {
     "sign": _function(ops.SIGN),
     "sin": _function(ops.SIN),
     "sinh": _function(ops.SINH),
+    "sinpi": _function(lambda x: ops.SIN(_times_pi(x))),
     "sqrt": _function(ops.SQRT, ops.nonnegative),
     "square": _function(lambda x: x * x),
     "sub": _function(lambda a, b: a - b),
     "tan": _function(ops.TAN, ops.OFF_POLE_OF_TAN),
     "tanh": _function(ops.TANH),
-    "xor": _by_kind(boolean=_function(lambda a, b: ops.negate(_equal(a, b)))),
+    "tanpi": _function(
+        lambda x: ops.TAN(_times_pi(x)), lambda x: ops.OFF_POLE_OF_TAN(_times_pi(x))
+    ),
+    "xor": _function(lambda a, b: ops.negate(_equal(a, b))),
 }
 
 
@@ -258,6 +303,7 @@ def register(
     *,
     derivatives: tuple[Callable[[Interval], Interval], Callable[[Interval], Interval]]
     | None = None,
+    parameters: Mapping[str, object] | None = None,
 ) -> None:
     """Teach the interpreter an elementwise primitive of up to three operands.
 
@@ -271,6 +317,8 @@ def register(
         derivatives: For a primitive of one operand, rules for its first and second derivative.
             They declare it twice differentiable wherever they are finite. Without them only the
             natural form applies, and a proof takes far more boxes.
+        parameters: For a primitive that has parameters, the value of each for which the rule
+            holds. A use with any other is refused.
 
     >>> import jax, jax.numpy as jnp
     >>> from globopt_jax import interval
@@ -282,7 +330,7 @@ def register(
     0.477
     """
     name = primitive.name
-    if name in _BUILT_IN:
+    if name in BUILT_IN:
         raise ValueError(f"`{name}` has a rule built in, which cannot be replaced.")
     operation = Operation(name, rule, foreign=True)
     if derivatives is not None:
@@ -302,6 +350,8 @@ def register(
 
     # Only a finite enclosure shows that a point is inside the domain.
     RULES[name] = _function(value, lambda *operands: ops.IS_FINITE(value(*operands)))
+    known = {key: functools.partial(operator.eq, v) for key, v in (parameters or {}).items()}
+    SIGNATURES[name] = Signature(REAL, Rounding.RESULT, restricts=known)
 
 
-_BUILT_IN = frozenset(RULES)
+BUILT_IN = frozenset(SIGNATURES)

@@ -70,9 +70,8 @@ def constant(graph: Graph, value: Any) -> Term:
     nearest = float(value)
     if nearest == value:
         return Term(graph.constant(nearest))
-    # An integer too large for a float.
-    neighbours = (graph.constant(math.nextafter(nearest, end)) for end in (-math.inf, math.inf))
-    return Term(ops.HULL(*neighbours))
+    # An integer too long for a float. The next integer must be another node.
+    return Term(graph.constant(nearest) + float(value - int(nearest)))
 
 
 def lift(graph: Graph, value: Any) -> np.ndarray:

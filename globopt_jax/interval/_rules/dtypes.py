@@ -1,0 +1,126 @@
+"""What a dtype does to a number that it cannot hold: integers wrap around, and floats round."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._programs import operations as ops
+from .._programs.graph import ADD, MULTIPLY, SQUARE, Graph, Node, Operation
+from .terms import Term, constant, derived
+
+Range = tuple[float, float]
+
+_ANY: Range = (-math.inf, math.inf)
+
+# Rounding errors that compound beyond e to this power leave nothing to say.
+_MOST_GROWTH = 80
+
+
+def is_bool(dtype: np.dtype) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.bool_))
+
+
+def is_float(dtype: np.dtype) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def is_integer(dtype: np.dtype) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.integer))
+
+
+def is_half(dtype: np.dtype) -> bool:
+    """Whether it is a float so coarse that code in it is far from its reading over the reals."""
+    return is_float(dtype) and jnp.finfo(dtype).bits < 32
+
+
+def extremes(dtype: np.dtype) -> Range:
+    """The least and the greatest value of a dtype."""
+    if is_integer(dtype):
+        return int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max)
+    return _ANY if is_float(dtype) else (0, 1)
+
+
+def wrapped(x: Term, dtype: np.dtype) -> Term:
+    """The integer `x`, brought into the range of `dtype` as two's complement does it."""
+    graph, (least, most) = x.node.graph, extremes(dtype)
+    low, high = _integer_range(x.node)
+    if least <= low and high <= most:
+        return x
+    if x.node.value is not None:
+        return constant(graph, (int(x.node.value) - least) % (most - least + 1) + least)
+    return derived(ops.WRAP(x.node, float(least), float(most + 1)), [x])
+
+
+def _integer_range(node: Node) -> Range:
+    """Exact bounds on an integer over every box, so that counts need no test for overflow."""
+    known, pending = node.graph.integer_ranges, [node]
+    while pending:
+        last = pending.pop()
+        if last in known:
+            continue
+        combine = _RANGES.get(last.operation)
+        if combine is None:
+            known[last] = _range_of_leaf(last)
+        elif unknown := [x for x in last.operands if x not in known]:
+            pending += [last, *unknown]
+        else:
+            ranges = [known[x] for x in last.operands]
+            known[last] = _ANY if _ANY in ranges else combine(*ranges)
+    return known[node]
+
+
+def _range_of_leaf(node: Node) -> Range:
+    if node.value is not None and node.value.is_integer():
+        return int(node.value), int(node.value)
+    return (0, 1) if ops.is_truth_value(node) else _ANY
+
+
+def _range_of_product(a: Range, b: Range) -> Range:
+    corners = [u * v for u in a for v in b]
+    return min(corners), max(corners)
+
+
+def _hull(*ranges: Range) -> Range:
+    return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+
+_RANGES: dict[Operation | None, Callable[..., Range]] = {
+    ADD: lambda a, b: (a[0] + b[0], a[1] + b[1]),
+    MULTIPLY: _range_of_product,
+    SQUARE: lambda a: _range_of_product(a, a),
+    ops.MAX: _hull,
+    ops.MIN: _hull,
+    ops.SELECT: lambda _, a, b: _hull(a, b),
+}
+
+
+def truncated(x: Term, dtype: np.dtype) -> Term:
+    """The float `x` as an integer. XLA stops at the ends of the range, and turns NaN into 0."""
+    ends = (constant(x.node.graph, end).node for end in extremes(dtype))
+    return Term(ops.select(x.defined, ops.SATURATE(ops.TRUNCATE(x.node), *ends), 0))
+
+
+def narrowed(x: Term, dtype: np.dtype) -> Term:
+    """A number that holds both `x` and its rounding to float32, and has the derivative of `x`."""
+    graph, info = x.node.graph, jnp.finfo(dtype)
+    error, floor = (_within(graph, float(size)) for size in (info.eps, info.tiny))
+    return derived(x.node * (1 + error) + floor, [x])
+
+
+def _within(graph: Graph, size: float) -> Node:
+    return ops.HULL(graph.constant(-size), size)
+
+
+def rounded(dtype: np.dtype, ulps: float, x: Term) -> Term:
+    """A number that holds `x` and all that `ulps` roundings to `dtype` can make of it."""
+    if x.node.value == 0:
+        return x
+    info, graph = jnp.finfo(dtype), x.node.graph
+    growth = ulps * float(info.eps)
+    error = math.expm1(growth) if growth < _MOST_GROWTH else math.inf
+    # Equal expressions need not round alike, so this node is shared with none.
+    node = Node(graph, ops.rounding(dtype), (x.node, graph.constant(error)))
+    # Half precision overflows early, and an infinity may become NaN.
+    return derived(node, [x], ops.IS_FINITE(node)) if is_half(dtype) else Term(node, x.domain)

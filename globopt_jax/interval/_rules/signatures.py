@@ -1,0 +1,202 @@
+"""What the rule of each primitive understands. Anything else is refused by name.
+
+A new parameter or dtype may change what a primitive computes, so a rule never meets one that is not
+listed here. The lists cover every supported version of JAX.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Callable, Mapping
+
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+BOOL = frozenset({"bool"})
+INTEGER = frozenset(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
+FULL_FLOAT = frozenset({"float32", "float64"})
+FLOAT = FULL_FLOAT | {"float16", "bfloat16"}
+NUMBER = INTEGER | FLOAT
+REAL = BOOL | NUMBER
+COMPLEX = frozenset({"complex64", "complex128"})
+
+
+class Rounding(enum.Enum):
+    """How a result can differ from its value over the reals, where its dtype cannot hold that."""
+
+    NONE = enum.auto()
+    """It is one of the operands, or a small integer."""
+    RESULT = enum.auto()
+    """A float is rounded about once, and an integer wraps around."""
+    STEPS = enum.auto()
+    """The same at each of a few steps, which may cancel."""
+    ACCUMULATED = enum.auto()
+    """The same for each element of an operand, in any order."""
+
+
+Accepts = Callable[[object], bool]
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """The equations of one primitive that its rule can enclose.
+
+    Attributes:
+        dtypes: Those that operands and results may have; None for a call, whose body decides.
+        follows: The parameters that the rule follows, whatever their values.
+        ignores: Those that cannot change the result over the reals.
+        restricts: Those of which it understands only the values that pass a test.
+    """
+
+    dtypes: frozenset[str] | None
+    rounding: Rounding = Rounding.NONE
+    follows: str = ""
+    ignores: str = ""
+    restricts: Mapping[str, Accepts] = dataclasses.field(default_factory=dict)
+
+    def objection(self, eqn: JaxprEqn) -> str | None:
+        """What the rule does not understand of an equation, if anything."""
+        for name, value in eqn.params.items():
+            if name in self.restricts:
+                if not self.restricts[name](value):
+                    return f"Its rule does not cover {name}={value}."
+            elif name not in f"{self.follows} {self.ignores}".split():
+                return f"Its rule does not know the parameter `{name}`."
+        for atom in (*eqn.invars, *eqn.outvars):
+            if self.dtypes is not None and (dtype := atom.aval.dtype.name) not in self.dtypes:  # type: ignore[attr-defined]
+                return f"Its rule does not cover the dtype {dtype}."
+        return None
+
+
+def _is_usual_accuracy(accuracy: object) -> bool:
+    """A `Tolerance` would let the compiler return another function."""
+    return accuracy is None or isinstance(accuracy, lax.AccuracyMode)
+
+
+def _keeps_operands(precision: object) -> bool:
+    """Other dot algorithms round their operands to a type of their own."""
+    presets = lax.DotAlgorithmPreset.DEFAULT, lax.DotAlgorithmPreset.F64_F64_F64
+    sides = precision if type(precision) is tuple else [precision]
+    return all(p is None or isinstance(p, lax.Precision) or p in presets for p in sides)
+
+
+def _is_index_mode(mode: object) -> bool:
+    modes = lax.GatherScatterMode
+    return mode in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS)
+
+
+_RESULT, _STEPS, _ACCUMULATED = Rounding.RESULT, Rounding.STEPS, Rounding.ACCUMULATED
+_ACCURACY = {"accuracy": _is_usual_accuracy}
+_SCATTER = Signature(
+    REAL,
+    _ACCUMULATED,
+    follows="dimension_numbers update_jaxpr update_consts",
+    ignores="indices_are_sorted unique_indices out_sharding",
+    restricts={"mode": _is_index_mode},
+)
+
+_GROUPS = {
+    # Elementwise.
+    "abs add add_any div neg pow square sub": Signature(NUMBER, _RESULT),
+    "integer_pow": Signature(NUMBER, _RESULT, follows="y"),
+    "mul": Signature(NUMBER, _RESULT, follows="out_dtype"),
+    "fma fmuladd one_minus_square rem": Signature(NUMBER, _STEPS),
+    "polynomial": Signature(NUMBER, _STEPS, ignores="unroll"),
+    "acos acosh asin asinh atan atan2 atanh cosh erf sinh": Signature(FLOAT, _RESULT),
+    "acospi asinpi atan2pi atanpi cospi exp2m1 log2p1 sinpi tanpi": Signature(FLOAT, _RESULT),
+    "cbrt cos erfc exp exp2 expm1 log log1p log2 logistic rsqrt sin sqrt tan tanh": Signature(
+        FLOAT, _RESULT, restricts=_ACCURACY
+    ),
+    "ceil floor": Signature(FLOAT),
+    "round": Signature(FLOAT, follows="rounding_method"),
+    "clamp eq ge gt is_finite le le_to lt lt_to max min ne select_n sign": Signature(REAL),
+    "and not or xor": Signature(BOOL),
+    "convert_element_type": Signature(
+        REAL, _RESULT, follows="new_dtype", ignores="weak_type sharding"
+    ),
+    # No other rule gives a complex result, so the imaginary part is zero.
+    "conj real": Signature(FULL_FLOAT | COMPLEX, ignores="input_dtype"),
+    # Moving data.
+    "copy dynamic_update_slice optimization_barrier stop_gradient": Signature(REAL),
+    "broadcast_in_dim": Signature(REAL, follows="shape broadcast_dimensions", ignores="sharding"),
+    "concatenate": Signature(REAL, follows="dimension"),
+    "dynamic_slice": Signature(REAL, follows="slice_sizes"),
+    "pad": Signature(REAL, follows="padding_config"),
+    "reshape": Signature(REAL, follows="new_sizes dimensions", ignores="sharding"),
+    "rev squeeze": Signature(REAL, follows="dimensions"),
+    "slice": Signature(REAL, follows="start_indices limit_indices strides"),
+    "split": Signature(REAL, follows="sizes axis"),
+    "stack unstack": Signature(REAL, follows="axis"),
+    "tile": Signature(REAL, follows="reps"),
+    "transpose": Signature(REAL, follows="permutation"),
+    "gather": Signature(
+        REAL,
+        follows="dimension_numbers slice_sizes fill_value",
+        ignores="indices_are_sorted unique_indices out_sharding",
+        restricts={"mode": _is_index_mode},
+    ),
+    "scatter scatter-max scatter-min": dataclasses.replace(_SCATTER, rounding=Rounding.NONE),
+    "scatter-add scatter-mul scatter-sub": _SCATTER,
+    # Labels and placement.
+    "name": Signature(REAL, ignores="name"),
+    "device_put": Signature(REAL, ignores="devices srcs copy_semantics"),
+    "pvary": Signature(REAL, ignores="axes axis_index_groups"),
+    "reshard": Signature(REAL, ignores="dst_sharding concrete_mesh reduction_order"),
+    "sharding_constraint": Signature(
+        REAL, ignores="sharding layout context_mesh unconstrained_dims"
+    ),
+    # Along axes.
+    "reduce_prod reduce_sum": Signature(NUMBER, _ACCUMULATED, "axes", ignores="out_sharding"),
+    "reduce_max reduce_min": Signature(REAL, follows="axes", ignores="out_sharding"),
+    "reduce_and reduce_or": Signature(BOOL, follows="axes"),
+    "argmax argmin": Signature(REAL, _RESULT, follows="axes index_dtype"),
+    "cumlogsumexp cumprod cumsum": Signature(NUMBER, _ACCUMULATED, follows="axis reverse"),
+    "cummax cummin": Signature(REAL, follows="axis reverse"),
+    "sort": Signature(
+        REAL, follows="dimension", ignores="is_stable", restricts={"num_keys": lambda n: n == 1}
+    ),
+    # Linear algebra.
+    "dot_general": Signature(
+        REAL,
+        _ACCUMULATED,
+        follows="dimension_numbers preferred_element_type",
+        ignores="out_sharding",
+        restricts={"precision": _keeps_operands},
+    ),
+    "cholesky": Signature(FULL_FLOAT, _ACCUMULATED),
+    "triangular_solve": Signature(
+        FULL_FLOAT,
+        _ACCUMULATED,
+        follows="left_side lower transpose_a unit_diagonal",
+        ignores="conjugate_a",
+    ),
+    "custom_linear_solve": Signature(None, follows="const_lengths jaxprs"),
+    # Calls. A rule for derivatives or for `vmap` has been applied already, or never will be.
+    "jit": Signature(
+        None,
+        follows="jaxpr",
+        ignores="name inline keep_unused donated_invars compiler_options_kvs ctx_mesh "
+        "in_shardings out_shardings in_layouts out_layouts",
+    ),
+    "closed_call eval_jaxpr": Signature(None, follows="call_jaxpr"),
+    "call_hi_primitive": Signature(None, follows="_prim"),
+    "remat2": Signature(None, follows="jaxpr", ignores="prevent_cse differentiated policy"),
+    "custom_jvp_call": Signature(
+        None, follows="call_jaxpr", ignores="jvp_jaxpr_fun num_consts symbolic_zeros"
+    ),
+    "custom_vjp_call": Signature(
+        None,
+        follows="call_jaxpr",
+        ignores="fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
+    ),
+    "custom_vmap_call": Signature(None, follows="call", ignores="rule in_tree out_tree"),
+    # Control flow.
+    "cond": Signature(None, follows="branches", ignores="branches_platforms"),
+    "scan": Signature(
+        None,
+        follows="jaxpr length reverse num_consts num_carry ft_in",
+        ignores="ft_out linear unroll _split_transpose",
+    ),
+    "while": Signature(None, follows="cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
+}
+
+SIGNATURES = {name: signature for names, signature in _GROUPS.items() for name in names.split()}

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import globopt_jax as go
+from globopt_jax._backend.compat import enable_x64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +141,7 @@ def solve(cases, solver, frames=(PLAIN,), dtype=np.float64):
         return found.replace(fun=(found.fun - frame[0]) / frame[1], x=found.x / frame[2:])
 
     kinds, rows = np.divmod(np.arange(len(cases) * len(frames)), len(frames))
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         found = jax.device_get(jax.jit(jax.vmap(one))(kinds, np.array(frames, dtype)[rows]))
     return jax.tree.map(lambda a: np.reshape(a, (len(cases), len(frames), *a.shape[1:])), found)
 

@@ -252,7 +252,7 @@ class MeritDescent(LocalSolver):
         # When even a negligible step is refused, the model of curvature gets one fresh start.
         failed = started & ~accepted & (short | (promised <= noise / 4))
         # Where the least value is 0, only the rounding in the constraints gives a scale.
-        blur = 4 * dot(jnp.maximum(aim.weights, jnp.abs(aim.duals)), old.noise)
+        blur = task.eps**-0.25 * dot(jnp.maximum(aim.weights, jnp.abs(aim.duals)), old.noise)
         negligible = task.eps**0.5 * jnp.abs(old.value) + blur
         settled = (jnp.abs(_promise(task, state)) <= negligible) | jnp.all(
             jnp.abs(aim.direction[: task.n] * state.units.x) <= 1e3 * tiny

@@ -52,6 +52,8 @@ def test_residuals_with_only_a_reverse_derivative():
     assert go.minimize(go.LeastSquares(lambda x: cube(x) - 8), x0=1.0).x == pytest.approx(2)
 
 
-def test_nan_gradient_is_no_success():
+def test_a_nan_gradient_from_the_unused_branch_does_no_harm():
     problem = go.Problem(lambda x: jnp.where(x > 0, jnp.sqrt(x), x**2 + x))
-    assert go.minimize(problem, x0=-3.0).status == go.Status.STALLED
+    result = go.minimize(problem, x0=-3.0)
+    assert result.success
+    assert result.x == pytest.approx(-0.5)

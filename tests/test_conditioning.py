@@ -144,3 +144,10 @@ def test_a_redundant_parameter_does_not_wander():
     result = fit(model, UNVERIFIED, SECONDS, ys, None, None, [1.0, 2.0, 3.0])
     assert_least(result, least_of_polynomials(SECONDS, ys, 1), errors=1e-4)
     assert np.max(np.abs(result.x)) < 10 and result.nfev.max() < 15
+
+
+def test_a_fit_stays_within_one_kernel_on_a_cpu():
+    """An operation that no kernel may hold would break up its loop, at four times the cost."""
+    problem = go.LeastSquares(lambda x, y: polynomial(x, SECONDS) - y, [-9, -9], [9, 9])
+    solve = jax.jit(lambda y: go.minimize(problem, UNVERIFIED, args=(y,)).x)
+    assert solve.lower(SECONDS).as_text().count("xla_cpu_small_call") == 1

@@ -275,6 +275,8 @@ def _first_row(array: Any, cast_to: np.dtype | None) -> Any:
     """Return the data of the first instance, or None if it has no plain value."""
     if is_traced(array) or is_key(array) or not len(array):
         return None
+    if isinstance(array, jax.Array) and len(array.sharding.device_set) > 1:
+        array = np.asarray(array)  # JAX refuses to index along an explicitly sharded axis.
     with jax.core.eval_context():
         return cast(np.asarray(array[0]), cast_to)
 

@@ -1,6 +1,7 @@
 """Real files of every format open, and carry on. The contract does so for each solver's states."""
 
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -44,6 +45,17 @@ def test_a_long_proof_keeps_its_open_boxes(stored):
     proof = stored_runs.long_proof(stored / "long_proof")
     assert proof.certified and proof.lower_bound <= 1 <= proof.fun
     assert proof.nfev == go.load(stored / "interval" / "whole.npz").nfev
+
+
+def test_a_proof_with_a_power_of_data_carries_on():
+    """The rule for powers has changed since this file was written, but not what it proved."""
+    saved = go.load(Path(__file__).parent / "samples" / "power-proof-1.npz")
+    t = np.linspace(0.5, 3, 6)
+    y = 2 * t**1.3 + 0.1 * np.sin(5 * t)
+    problem = go.LeastSquares(lambda p, t, y: p[0] * t ** p[1] - y, [0.1, 0.1], [3.0, 3.0])
+    solver, args = go.IntervalSearch(capacity=64, boxes_per_step=2), (t, y)
+    proof = go.minimize(problem, solver, args=args, state=saved.state)
+    assert proof.certified and proof.lower_bound <= proof.fun <= saved.fun
 
 
 def test_a_batch_keeps_its_half_solved_instances(stored, pace):

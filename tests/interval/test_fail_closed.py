@@ -182,7 +182,9 @@ def test_an_unknown_parameter_is_refused(monkeypatch):
 def test_a_registered_rule_holds_only_for_the_parameters_it_names(registered):
     scale = Primitive("scale")
     scale.def_abstract_eval(lambda x, by: x)
-    interval.register(scale, lambda x: 2 * x)
+    interval.register(scale, lambda x: 2 * x)  # As programs for the first release do.
+    assert enclose(lambda x: scale.bind(x, by=2))(1.0, 3.0).upper == 6
+    interval.register(scale, lambda x: 2 * x, parameters={})
     assert "parameter `by`" in refusal(lambda x: scale.bind(x, by=2))
     interval.register(scale, lambda x: 2 * x, parameters={"by": 2})
     assert "by=3" in refusal(lambda x: scale.bind(x, by=3))

@@ -45,8 +45,8 @@ class ProblemGraph:
         cutoff: An input: the value above which points are of no interest.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.graph = graph = Graph()
+    def __init__(self, task: Task, special_powers: bool = True) -> None:
+        self.graph = graph = Graph(special_powers)
         self.x = graph.inputs(task.n)
         (self.cutoff,) = graph.inputs(1)
         self.integer = task.integer_mask.tolist()

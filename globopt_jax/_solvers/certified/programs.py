@@ -44,7 +44,9 @@ class Programs(Record):
     @classmethod
     def build(cls, task: Task, names: Sequence[str]) -> Self:
         model = ProblemGraph(task)
-        fingerprint = _fingerprint(model)
+        # Stored states of format 1 hold the fingerprint of a graph without the special powers.
+        plain = ProblemGraph(task, special_powers=False) if model.graph.has_special_power else model
+        fingerprint = _fingerprint(plain)
         work = task.n * len(ancestors([model.f.value]))
         curved = task.n <= _MAX_HESSIAN_VARIABLES and work <= _MAX_HESSIAN_WORK
         first, second = (

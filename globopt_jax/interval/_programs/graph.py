@@ -179,9 +179,12 @@ class Graph:
     Attributes:
         data: The arrays, usually traced, whose elements are leaves of the graph, with those leaves.
         integer_ranges: What has been worked out of the least and greatest value of integer nodes.
+        special_powers: Whether `nan**0` and `1**nan` are 1, as they must be for an enclosure.
+        has_special_power: Whether that has added nodes.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, special_powers: bool = True) -> None:
+        self.special_powers, self.has_special_power = special_powers, False
         self.size = 0
         self.data: list[tuple[Array, list[Node]]] = []
         self.integer_ranges: dict[Node, tuple[float, float]] = {}

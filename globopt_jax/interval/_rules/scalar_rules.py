@@ -125,11 +125,14 @@ def _integer_pow(x: Term, y: int, **_: Any) -> Term:
 def _pow(base: Term, exponent: Term, **_: Any) -> Term:
     """As in floating point, `nan**0` and `1**nan` are 1."""
     power, graph = _power_of_numbers(base, exponent), base.node.graph
+    if not graph.special_powers:
+        return power
     is_one = graph.zero
     for term, other, neutral in ((base, exponent, 0), (exponent, base, 1)):
         if term.domain and other.node.value in (None, neutral):
             is_neutral = _comparison(_equal)(other, Term(graph.constant(neutral))).node
             is_one = ops.either(is_one, ops.select(term.defined, 0, is_neutral))
+            graph.has_special_power = True
     return select(is_one, Term(graph.one), power)
 
 
@@ -318,7 +321,7 @@ def register(
             They declare it twice differentiable wherever they are finite. Without them only the
             natural form applies, and a proof takes far more boxes.
         parameters: For a primitive that has parameters, the value of each for which the rule
-            holds. A use with any other is refused.
+            holds; a use with any other is refused. None declares that it holds for all.
 
     >>> import jax, jax.numpy as jnp
     >>> from globopt_jax import interval
@@ -351,7 +354,7 @@ def register(
     # Only a finite enclosure shows that a point is inside the domain.
     RULES[name] = _function(value, lambda *operands: ops.IS_FINITE(value(*operands)))
     known = {key: functools.partial(operator.eq, v) for key, v in (parameters or {}).items()}
-    SIGNATURES[name] = Signature(REAL, Rounding.RESULT, restricts=known)
+    SIGNATURES[name] = Signature(REAL, Rounding.RESULT, restricts=known, open=parameters is None)
 
 
 BUILT_IN = frozenset(SIGNATURES)

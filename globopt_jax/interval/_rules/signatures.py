@@ -45,6 +45,7 @@ class Signature:
         follows: The parameters that the rule follows, whatever their values.
         ignores: Those that cannot change the result over the reals.
         restricts: Those of which it understands only the values that pass a test.
+        open: Whether it holds for any other parameter too, which only a user can declare.
     """
 
     dtypes: frozenset[str] | None
@@ -52,6 +53,7 @@ class Signature:
     follows: str = ""
     ignores: str = ""
     restricts: Mapping[str, Accepts] = dataclasses.field(default_factory=dict)
+    open: bool = False
 
     def objection(self, eqn: JaxprEqn) -> str | None:
         """What the rule does not understand of an equation, if anything."""
@@ -59,7 +61,7 @@ class Signature:
             if name in self.restricts:
                 if not self.restricts[name](value):
                     return f"Its rule does not cover {name}={value}."
-            elif name not in f"{self.follows} {self.ignores}".split():
+            elif not self.open and name not in f"{self.follows} {self.ignores}".split():
                 return f"Its rule does not know the parameter `{name}`."
         for atom in (*eqn.invars, *eqn.outvars):
             if self.dtypes is not None and (dtype := atom.aval.dtype.name) not in self.dtypes:  # type: ignore[attr-defined]

@@ -74,7 +74,7 @@ class Model(Record):
         def model(with_root: bool) -> "Model":
             curvature = gram(slopes)
             root = gram_root(slopes, curvature) if with_root else jnp.zeros_like(curvature)
-            return cls(found.x, found.fun, dot(slopes, found.residuals), curvature, root, factored)
+            return cls(found.x, found.fun, 0.5 * found.gradient * scale, curvature, root, factored)
 
         # The sums are inside the branch, or XLA would compute the Jacobian anew for each of them.
         return _with_root_if(factored, len(scale), model)

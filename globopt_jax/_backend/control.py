@@ -43,8 +43,11 @@ def when(flag: Array, change: Callable[[T], T], state: T, *, costly: bool = Fals
 
 
 def either(flag: Array, general: Callable[[], T], shortcut: Callable[[], T]) -> T:
-    """Return `general()`, or the `shortcut()` that gives the same unless `flag` holds."""
-    return lax.cond(flag if is_serial() else any_lane(flag), general, shortcut)  # type: ignore[no-any-return]
+    """Return `general()`, or the `shortcut()` that gives the same unless `flag` holds.
+
+    Lanes never take the shortcut, since the host would have to read the flag.
+    """
+    return lax.cond(flag, general, shortcut) if is_serial() else general()  # type: ignore[no-any-return]
 
 
 def prefers_no_branch() -> bool:

@@ -15,7 +15,7 @@ from .linalg import combine, diagonal, dot
 from .pool import row_at
 
 # Up to this order, lanes solve entry by entry, which XLA fuses into far fewer launches.
-SCALAR_ORDER = 4
+_SCALAR_ORDER = 5
 
 
 def _remove(table: Array, k: Array, products: Array) -> Array:
@@ -53,7 +53,7 @@ def solve_squares(
     definite. `root` is lower triangular. A slope that an error of `blur` in the gradient could
     explain counts as 0.
     """
-    by_entries = not is_serial() and len(gradient) <= SCALAR_ORDER
+    by_entries = not is_serial() and len(gradient) <= _SCALAR_ORDER
     solve = _solve_by_entries if by_entries else _solve_by_rows
     return solve(root, offset, matrix, gradient, blur)
 

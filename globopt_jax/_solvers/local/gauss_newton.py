@@ -7,9 +7,9 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.control import either, prefers_no_branch, repeat_while, when
+from ..._backend.control import either, repeat_while, when
 from ..._backend.elimination import solve_with_variances
-from ..._backend.gram_schmidt import SCALAR_ORDER, gram_root, solve_squares
+from ..._backend.gram_schmidt import gram_root, solve_squares
 from ..._backend.linalg import combine, diagonal, dot, gram, max_abs
 from ..._backend.record import Record
 from ..._model.task import Evaluation, Task
@@ -77,7 +77,7 @@ class Model(Record):
             return cls(found.x, found.fun, 0.5 * found.gradient * scale, curvature, root, factored)
 
         # The sums are inside the branch, or XLA would compute the Jacobian anew for each of them.
-        return _with_root_if(factored, len(scale), model)
+        return _with_root_if(factored, model)
 
     def times(self, step: Array) -> Array:
         """Return `curvature @ step`."""
@@ -95,7 +95,7 @@ class Model(Record):
     ) -> Proposal:
         """Minimize the model, with `hidden` curvature added, by a step of at most about `reach`."""
         propose = functools.partial(self._propose, task, hidden, scale, reach, measurable)
-        return _with_root_if(self.factored, task.n, propose)
+        return _with_root_if(self.factored, propose)
 
     def _propose(
         self,
@@ -164,10 +164,8 @@ class Model(Record):
         return jnp.where(free[:, None] & self.factored, self.root, 0)
 
 
-def _with_root_if(factored: Array, n: int, compute: Callable[[bool], T]) -> T:
+def _with_root_if(factored: Array, compute: Callable[[bool], T]) -> T:
     """Spare `compute` its work on a root that is not needed, unless a branch would cost more."""
-    if prefers_no_branch() and n <= SCALAR_ORDER:
-        return compute(True)
     return either(factored, lambda: compute(True), lambda: compute(False))
 
 

@@ -73,7 +73,7 @@ class Differentiable:
         else:
             found = at_each(self._reverse if reverse else self._forward, x)
             remedies = [self._recovered] if can_recover else []
-        if _calls_host(self.function):
+        if self.function.has_black_box:
             return found  # Its derivatives are differences already.
         if differences and risk == Risk.ANY:
             remedies.append(self._differences)
@@ -89,7 +89,7 @@ class Differentiable:
 
     def guarded(self, x: Array) -> Array:
         """Return the same value, in a form whose derivatives avoid the usual causes of NaN."""
-        if risk_of(self.function) == Risk.NONE or _calls_host(self.function):
+        if risk_of(self.function) == Risk.NONE or self.function.has_black_box:
             return self(x)
         # The steps differ between the variables, so that they cannot cancel.
         step = self._step(x) * (0.75 + 0.25 * np.sin(np.arange(len(x)))).astype(x.dtype)
@@ -137,10 +137,6 @@ class Differentiable:
         columns = jnp.where(fixed, 0, (values[1] - values[0]) / (offsets[1] - offsets[0]))
         lost = _is_lost(found)
         return Slopes.of(found.value, jnp.where(lost, columns, found.columns), jnp.any(lost))
-
-
-def _calls_host(function: Traced) -> bool:
-    return bool(function.trace.primitives & {"io_callback", "pure_callback"})
 
 
 def _is_lost(found: Slopes) -> Array:

@@ -56,6 +56,11 @@ class Traced(Record):
         return jax.tree.unflatten(self.trace.out_tree, [jnp.asarray(a) for a in outputs])
 
     @property
+    def has_black_box(self) -> bool:
+        """Whether it takes a value from the host, where each further call is a real cost."""
+        return bool(self.trace.primitives & {"io_callback", "pure_callback"})
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the first output."""
         return tuple(self.trace.jaxpr.outvars[0].aval.shape)  # type: ignore[attr-defined]

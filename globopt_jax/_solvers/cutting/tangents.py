@@ -71,9 +71,9 @@ def tangents_at(task: Task, x: Array) -> Request:
 
 def _may_switch(task: Task) -> bool:
     """A black box has derivatives of its own making, and each further call would be a real cost."""
-    functions = (f for f in (task.objective, task.ineq, task.eq) if f is not None)
+    functions = [f for f in (task.objective, task.ineq, task.eq) if f is not None]
     primitives = frozenset[str]().union(*(f.trace.primitives for f in functions))
-    return bool(primitives & _SWITCHING) and not primitives & {"io_callback", "pure_callback"}
+    return bool(primitives & _SWITCHING) and not any(f.has_black_box for f in functions)
 
 
 def _nudge(task: Task, x: Array) -> tuple[Array, Array]:

@@ -9,16 +9,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import maingopy
 import numpy as np
 import pyscipopt
 
 import globopt_jax as go
 from globopt_jax._model.validation import make_task
+from globopt_jax._solvers.certified.problem_graph import traced_functions
 from globopt_jax.interval._programs import operations as ops
 from globopt_jax.interval._programs.graph import Graph, ancestors
-from globopt_jax.interval._rules.interpreter import trace
+from globopt_jax.interval._rules.interpreter import Interpreter
 
 from .harness import duration, measure, table
 
@@ -44,11 +44,9 @@ class Instance:
         self.integer = task.integer or (False,) * task.n
         self.variables = Graph().inputs(task.n)
 
-        def functions(x):
-            rows = [c(x, task.data) if c else jnp.zeros(0) for c in (task.ineq, task.eq)]
-            return task.fun(x)[None], *rows
-
-        self.groups = [[t.node for t in group] for group in trace(functions, self.variables)]
+        interpreter = Interpreter(self.variables[0].graph)
+        groups = interpreter.flatten(traced_functions(task), self.variables)
+        self.groups = [[term.node for term in group] for group in groups]
 
     def expressions(self, x: list, rules: dict[str, Callable]) -> list[list]:
         """The objective, the inequalities and the equalities in a solver's own types."""

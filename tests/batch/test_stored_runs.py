@@ -17,8 +17,13 @@ pytestmark = pytest.mark.xdist_group("stored runs")
 
 
 @pytest.fixture(params=[1, 2], ids="format {}".format)
-def stored(request, samples, tmp_path):
-    return shutil.copytree(samples[request.param], tmp_path / "samples")
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def stored(version, samples, tmp_path):
+    return shutil.copytree(samples[version], tmp_path / "samples")
 
 
 def assert_same_claims(result, saved):
@@ -69,10 +74,10 @@ def test_a_batch_keeps_its_half_solved_instances(stored, pace):
     assert np.all((resumed.minima.count >= saved.minima.count)[half])
 
 
-def test_a_black_box_carries_on_or_is_refused_whole(stored):
-    """It is known by its bytecode and its trace, which another Python or JAX spells differently."""
+def test_a_black_box_carries_on_or_is_refused_whole(stored, version):
+    """Format 1 knows it by its bytecode and its trace, which another Python or JAX changes."""
     folder, saved = stored / "black_box", go.load(stored / "black_box.npz")
-    if jax.__version__ == stored_runs.JAX_VERSION:
+    if version > 1 or jax.__version__ == stored_runs.JAX_VERSION:
         assert_same_claims(stored_runs.black_box(folder, time_limit=0), saved)
         np.testing.assert_allclose(stored_runs.black_box(folder).x, [1, 0], atol=1e-2)
     else:

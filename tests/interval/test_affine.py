@@ -1,5 +1,6 @@
 """Affine enclosures of random code against mpmath."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from globopt_jax.interval import Interval
 from globopt_jax.interval._programs.affine import Linearization
 from globopt_jax.interval._programs.graph import Graph
 from globopt_jax.interval._programs.program import Routine, assemble
-from globopt_jax.interval._rules.interpreter import trace
+from globopt_jax.interval._rules.interpreter import Interpreter
 
 from .test_soundness import EACH_FUNCTION, narrow_boxes, tame_expressions
 from .truth import IN_JAX, OutOfReach, Undefined, exact_value, holds, mp, value_of
@@ -18,7 +19,8 @@ def affine_forms(expressions, low, high, reference, sign=1):
     """Slopes of shape [expressions, 3, boxes], and offsets."""
     graph = Graph()
     x, at = graph.inputs(3), graph.inputs(3)
-    terms = trace(lambda x: jnp.stack([value_of(e, x, IN_JAX) for e in expressions]), x)
+    stacked = lambda x: jnp.stack([value_of(e, x, IN_JAX) for e in expressions])
+    (terms,) = Interpreter(graph).flatten(jax.make_jaxpr(stacked)(jnp.zeros(3)), x)
     nodes = [term.node for term in terms]
     lines = Linearization(nodes, x, reference=None if reference is None else at)
     rows = [

@@ -112,6 +112,8 @@ def _apply_guarded(equation: jex.JaxprEqn, inputs: list[Any]) -> Sequence[Array 
         return replay(body.jaxpr, body.consts, inputs, _apply_guarded)
     pairs = (a if isinstance(a, _Moving) else (a, a) for a in inputs)
     operands, others = zip(*pairs, strict=True)
+    if not equation.outvars:  # A print or a callback is to see the point alone.
+        return apply(equation, operands)
     outputs, nearby = apply(equation, operands), apply(equation, lax.stop_gradient(others))
     if name in _NONLINEAR and jnp.issubdtype(jnp.result_type(outputs[0]), jnp.inexact):
         value = outputs[0]

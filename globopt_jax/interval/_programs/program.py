@@ -299,7 +299,7 @@ def _machine(rules: tuple[_Rule, ...], size: int, on_cpu: bool) -> Callable[...,
         boxes = loaded.shape[-1]
         merged = jnp.swapaxes(loaded, 0, 1).reshape(loaded.shape[1], lanes * boxes)
         result = machine(instructions, outputs, merged)
-        return jnp.swapaxes(result.reshape(len(outputs), lanes, boxes), 0, 1), True
+        return jnp.swapaxes(result.reshape(outputs.shape[0], lanes, boxes), 0, 1), True
 
     return jax.jit(machine)
 

@@ -26,10 +26,6 @@ def jacobian_of(task: Task) -> Callable[..., Any]:
     return jax.jacfwd if any("while" in f.trace.primitives for f in functions) else jax.jacrev
 
 
-def _values(task: Task, x: Array) -> Array:
-    return task.guarded_values(x)
-
-
 class ActiveSet(Record):
     """The smooth problem with equalities alone that has the same solution nearby.
 
@@ -60,7 +56,7 @@ class ActiveSet(Record):
         x = x + inward
 
         jacobian, (m, equalities) = jacobian_of(task), task.constraint_counts
-        values, slopes = _values(task, x), jacobian(_values, 1)(task, x)
+        values, slopes = task.guarded_values(x), jacobian(task.guarded_values)(x)
         is_inequality = np.arange(m + equalities) < m
         near = ~is_inequality | (-values[1:] <= _REACH * _sizes(slopes[1:] * scale))
         kinks, normals = Kinks.at(task, x, scale, jnp.append(True, near), jacobian)
@@ -107,7 +103,7 @@ class ActiveSet(Record):
 
     def outputs(self, task: Task, x: Array) -> Array:
         """Return the objective, and then the weighted constraints and kinks."""
-        values = _values(task, x)
+        values = task.guarded_values(x)
         rows = jnp.concatenate([values[1:], self.kinks.values(task, x)])
         return jnp.append(values[0], jnp.where(self.weights > 0, self.weights * rows, 0))
 

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 9
     INVALID_INPUT = 10
     INTERNAL_ERROR = 11
+    MASKED = 12
+    TOO_FEW_SAMPLES = 13
 
     @property
     def message(self) -> str:
@@ -71,4 +73,6 @@ _MESSAGES = {
         "out of range or that the objective contradicts."
     ),
     Status.INTERNAL_ERROR: FAULT,
+    Status.MASKED: "The mask left this curve out of the fit.",
+    Status.TOO_FEW_SAMPLES: "The curve has fewer samples in use than the fit has free parameters.",
 }

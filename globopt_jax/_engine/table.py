@@ -13,6 +13,7 @@ from .._backend.memory import (
     require_memory,
     size_of,
 )
+from .._backend.record import Record
 from .._model.result import Result
 from .._model.status import Status
 
@@ -20,14 +21,15 @@ from .._model.status import Status
 class Table:
     """A row for every instance. One that has not begun says TIME_LIMIT, and claims nothing."""
 
-    def __init__(self, row: Result, size: int) -> None:
+    def __init__(self, row: Record, size: int) -> None:
         needed = size * (size_of(row) + 5)
         what = f"The result of {size:,} instances"
         require_memory(needed, what, "the number of instances in one call", host_memory())
         self.results: Any = jax.tree.map(lambda a: _blank((size, *a.shape), a.dtype), row)
         self.results.status[:] = Status.TIME_LIMIT
         self.results.lower_bound[:] = -np.inf
-        self.results.minima.fun[:] = np.inf
+        if isinstance(row, Result):
+            self.results.minima.fun[:] = np.inf
         self.columns: list[np.ndarray] = jax.tree.leaves(self.results)
 
     @property

@@ -12,7 +12,6 @@ import pytest
 
 import globopt_jax as go
 from globopt_jax import Status
-from globopt_jax._api.batch import checkpoint
 from globopt_jax._backend.compat import enable_x64
 from globopt_jax._engine.storage import archive, colab, identity
 
@@ -227,7 +226,7 @@ def test_an_unchanged_black_box_is_never_refused(solver, x64, tmp_path):
 
 @pytest.mark.parametrize("twin_too", [False, True])
 def test_truncated_files(twin_too, solved, monkeypatch, tmp_path):
-    monkeypatch.setattr(checkpoint, "_FILE_BYTES", 2000)
+    monkeypatch.setattr("globopt_jax._engine.storage.rows._FILE_BYTES", 2000)
     whole = solve(DATA, checkpoint=tmp_path)
     held = {file: np.load(file)["index"].tolist() for file in tmp_path.glob("rows*")}
     twins = [file for file, index in held.items() if 0 in index]

@@ -34,14 +34,14 @@ from .workers import Worker, work_through
 
 
 @contextlib.contextmanager
-def _without_mesh() -> Iterator[None]:
+def without_mesh() -> Iterator[None]:
     """Set aside a mesh that the user has set, since a batch places its own arrays."""
     in_force = not jax.sharding.get_abstract_mesh().empty and not is_tracing(())
     with no_mesh() if in_force else contextlib.nullcontext():
         yield
 
 
-@_without_mesh()
+@without_mesh()
 def minimize_batch(
     problem: Problem,
     solver: Solver | None = None,

@@ -1,5 +1,5 @@
 """Derivatives of solutions, from the conditions of optimality and never from the iterations."""
 
-from .rule import solve
+from .rule import solution, solve
 
-__all__ = ["solve"]
+__all__ = ["solution", "solve"]

@@ -22,19 +22,20 @@ def solve(job: Job, keep_state: bool) -> Result:
     refuse_sharded_closure(task)
     result = per_shard(lambda job: driver.solve(job, keep_state), lax.stop_gradient(job))
     usable = jnp.isfinite(result.fun) & (result.violation <= task.constraint_tol)
-    x, fun = _solution(task, task.layout.ravel(result.x, task.dtype), result.fun, usable)
+    x, fun = solution(task, task.layout.ravel(result.x, task.dtype), result.fun, usable)
     return result.replace(x=task.layout.unravel(x), fun=fun)
 
 
 @jax.custom_jvp
-def _solution(task: Task, x: Array, fun: Array, usable: Array) -> tuple[Array, Array]:
+def solution(task: Task, x: Array, fun: Array, usable: Array) -> tuple[Array, Array]:
+    """Give a flat minimizer and its value their derivatives, which are 0 unless `usable`."""
     return x, fun
 
 
 def _push_forward(primals: Any, tangents: Any) -> tuple[Any, Any]:
     task, _, _, usable = primals
     # Going through the rule again is what makes higher derivatives right.
-    x, fun = _solution(*primals)
+    x, fun = solution(*primals)
     moves = {
         i: move
         for i, move in enumerate(jax.tree.leaves(tangents[0]))
@@ -44,7 +45,7 @@ def _push_forward(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (x, fun), (_apply(x_slopes, moves, x, usable), _apply(fun_slopes, moves, fun, usable))
 
 
-_solution.defjvp(_push_forward, symbolic_zeros=True)
+solution.defjvp(_push_forward, symbolic_zeros=True)
 
 
 def _slopes(task: Task, x: Array, moving: list[int]) -> tuple[Any, Any]:

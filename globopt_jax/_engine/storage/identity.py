@@ -24,7 +24,7 @@ from ..solver import Solver
 Identity = dict[str, str]
 
 # The parts that are known by their trace, which another version of JAX may spell differently.
-TRACED = ("the objective", "a constraint", "the box")
+TRACED = ("the objective", "a constraint", "the box", "the model")
 # The settings of JAX's high-level primitives, where there are any. The first release left them out,
 # so they are a part of their own, which a file may lack.
 SETTINGS = "a setting of an operation, such as side= of searchsorted,"
@@ -56,6 +56,12 @@ def identify(job: Job, solver: Solver | None, bounds: Any = None) -> Identity:
         "the box": digest((task.lower, task.upper, bounds)),
         **({SETTINGS: digest(settings)} if settings else {}),
     }
+
+
+def identify_model(model: Traced) -> Identity:
+    """Describe the model of a curve fit."""
+    settings = _settings_of_primitives([model])
+    return {"the model": digest(model), **({SETTINGS: digest(settings)} if settings else {})}
 
 
 def _settings_of_primitives(functions: list[Traced | None]) -> list[Any]:

@@ -1,10 +1,10 @@
-"""`save` and `load`, for results and states."""
+"""`save` and `load`, for results, states and fits."""
 
 import collections
 import dataclasses
 import os
 import re
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -23,8 +23,26 @@ _SEQUENCES = {"list": list, "tuple": tuple}
 _MAPPINGS = {"dict": dict, "fields": collections.OrderedDict}
 
 
+class Storable:
+    """Base of a value from a higher layer that `save` takes. Files know it by its class's name."""
+
+    kinds: ClassVar[dict[str, type["Storable"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        Storable.kinds[cls.__name__] = cls
+
+    def _stored(self) -> tuple[object, Arrays]:
+        """Return JSON data and arrays of numbers."""
+        raise NotImplementedError
+
+    @classmethod
+    def _restored(cls, about: Any, arrays: Arrays) -> Self:
+        raise NotImplementedError
+
+
 def save(path: str | os.PathLike[str], value: Any) -> None:
-    """Write a `Result`, of one run or a batch, or the `state` of one, to a file.
+    """Write a `Result`, of one run or a batch, the `state` of one, or a `Fit`, to a file.
 
     The file is replaced all at once, so a failure leaves what was there. It holds numbers and JSON,
     and no pickle; `numpy.load` reads it too. A missing folder is made.
@@ -37,10 +55,10 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     ...     int(go.load(f"{folder}/early.npz").nfev)
     3
     """
-    if not isinstance(value, Result | State | SavedState):
+    if not isinstance(value, Result | State | SavedState | Storable):
         raise TypeError(
-            f"save(path, value) takes a Result or its state, not a {type(value).__name__}. "
-            "A result has a state only if keep_state=True asked for one."
+            f"save(path, value) takes a Fit, a Result or its state, not a "
+            f"{type(value).__name__}. A result has a state only if keep_state=True asked for one."
         )
     if is_traced(value):
         raise ValueError(
@@ -50,16 +68,20 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     if file.is_dir():
         raise IsADirectoryError(f"{file} is a folder. Name a file in it.")
     arrays: Arrays = {}
-    tree = _encode(value, "", arrays)
+    if isinstance(value, Storable):
+        kind, (tree, arrays) = type(value).__name__, value._stored()
+    else:
+        kind, tree = _KIND, _encode(value, "", arrays)
     file.parent.mkdir(parents=True, exist_ok=True)
-    archive.write(file, {"kind": _KIND, "tree": tree}, arrays)
+    archive.write(file, {"kind": kind, "tree": tree}, arrays)
 
 
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     """Read what `save` wrote, as NumPy arrays. Pass a state to `minimize(..., state=)` to resume.
 
     Loading runs no code from the file, and refuses sizes that the file does not hold before it
-    allocates them. So a file from anywhere is safe to open.
+    allocates them. So a file from anywhere is safe to open. For the same reason a `Fit` comes back
+    without its model.
 
     Args:
         path: The file.
@@ -77,6 +99,8 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
         )
     header, arrays = archive.read(file)
     try:
+        if header["kind"] in Storable.kinds:
+            return Storable.kinds[header["kind"]]._restored(header["tree"], arrays)
         value = _decode(header["tree"], arrays)
         if header["kind"] != _KIND or not isinstance(value, Result | SavedState):
             raise TypeError(header["kind"])

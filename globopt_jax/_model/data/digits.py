@@ -9,6 +9,7 @@ from jax.extend import core as jex
 from ..._backend.warning import warn
 from ..layout import is_traced
 from ..task import Task
+from ..tracing import Traced
 from . import forms
 from .arguments import Arguments
 from .references import arrays_behind
@@ -49,6 +50,19 @@ def report_lost_digits(arguments: Arguments, task: Task, rounded: set[int], sour
         is_vector = forms.is_list_of_numbers(node) and not is_traced(node)
         if is_vector and _is_harmed(stacked := forms.stacked(node)):
             _report("args" + jax.tree_util.keystr(path), stacked)
+    report_rounded_constants(functions, source)
+
+
+def report_if_harmed(name: str, numbers: object) -> None:
+    """Warn if rounding to JAX's default float harms an array."""
+    if _is_harmed(numbers):
+        _report(name, numbers)
+
+
+def report_rounded_constants(functions: list[Traced], source: object) -> None:
+    """Warn of an array that the functions close over and that float32 is too coarse for."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return
     for const in (const for f in functions for const in f.consts):
         if const.dtype.name not in ("float32", "float64") or not _is_on_host(const):
             continue

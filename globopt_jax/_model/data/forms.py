@@ -66,7 +66,7 @@ def needs_conversion(leaf: Any) -> bool:
     return isinstance(leaf, datetime.timedelta) or hasattr(leaf, "toarray")
 
 
-def as_numbers(leaf: Any) -> Any:
+def as_numbers(leaf: Any, name: str = "args") -> Any:
     """Convert durations to seconds, objects to floats and sparse to dense; leave all else alone."""
     if not needs_conversion(leaf):
         return leaf
@@ -76,7 +76,7 @@ def as_numbers(leaf: Any) -> Any:
         return leaf.toarray()
     values = np.asanyarray(leaf)
     if values.dtype.kind == "m":
-        return _as_seconds(values)
+        return _as_seconds(values, name)
     items = [np.nan if _is_missing(item) else item for item in values.flat]
     items = [a.total_seconds() if isinstance(a, datetime.timedelta) else a for a in items]
     if not all(isinstance(item, numbers.Number | np.bool_) for item in items):
@@ -85,16 +85,16 @@ def as_numbers(leaf: Any) -> Any:
     return converted.astype(float) if converted.dtype.kind == "O" else converted
 
 
-def _as_seconds(durations: np.ndarray) -> np.ndarray:
+def _as_seconds(durations: np.ndarray, name: str) -> np.ndarray:
     unit, _ = np.datetime_data(durations.dtype)
     if unit in ("Y", "M"):
         raise TypeError(
-            f"args holds {durations.dtype}, and months and years have no fixed length. Pass "
+            f"{name} holds {durations.dtype}, and months and years have no fixed length. Pass "
             "their number, as t.astype(float)."
         )
     if unit not in _UNREMARKABLE_UNITS:
         warn(
-            f"The {durations.dtype} in args is read in seconds. To choose the unit, pass "
+            f"The {durations.dtype} in {name} is read in seconds. To choose the unit, pass "
             f"t / np.timedelta64(1, '{unit}')."
         )
     return np.asanyarray(durations / np.timedelta64(1, "s"))

@@ -18,6 +18,7 @@ from ..._backend import compat
 from ..._backend.warning import warn
 from ..layout import is_traced
 from ..task import Task
+from ..tracing import Traced
 from .arguments import Arguments, Numbers
 from .references import arrays_behind
 
@@ -113,9 +114,9 @@ def without_overflow(
     return arguments, built, task, found.rounded - {_CLOSED_OVER}
 
 
-def report_negated_constants(task: Task, source: object) -> None:
+def report_negated_constants(functions: Sequence[Traced | None], source: object) -> None:
     """Warn of an unsigned array that NumPy negated before JAX saw it."""
-    consts = (a for f in (task.objective, task.ineq, task.eq) if f for a in f.consts)
+    consts = (a for f in functions if f for a in f.consts)
     for const in consts:
         if is_traced(const) or not jnp.issubdtype(const.dtype, jnp.unsignedinteger):
             continue

@@ -55,7 +55,7 @@ def read_arguments(
             continue
         arguments, built, task, rounded = without_overflow(arguments, built, task, build)
         closed_over = [source, [leaf for leaf in arguments.leaves if isinstance(leaf, Untraced)]]
-        report_negated_constants(task, closed_over)
+        report_negated_constants((task.objective, task.ineq, task.eq), closed_over)
         report_lost_digits(arguments, task, rounded, closed_over)
         return built
     raise _explained(errors, args)

@@ -25,6 +25,14 @@ def inner_jaxprs(equation: jex.JaxprEqn) -> Iterator[jex.Jaxpr]:
     return module.jaxprs_in_params(equation.params)  # type: ignore[no-any-return, attr-defined]
 
 
+def scan_sizes(params: Mapping[str, Any]) -> tuple[int, int]:
+    """Return how many operands of a `scan` are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = map(len, params["ft_in"].unpack())
+    return constants, carried
+
+
 def bind(primitive: jex.Primitive, inputs: Sequence[Any], params: Mapping[str, Any]) -> Any:
     """Apply a primitive with the parameters that an equation holds."""
     prepared: Any = primitive.get_bind_params(dict(params))

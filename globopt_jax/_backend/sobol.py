@@ -117,3 +117,11 @@ def sobol(
     dropped = max(_BITS - 1 - jnp.finfo(dtype).nmant, 0)
     words = Sobol.plain(dimension).words(start, count)
     return (words >> dropped).astype(dtype) * 2.0 ** (dropped - _BITS)
+
+
+def host_sobol(count: int, dimension: int, seed: int) -> np.ndarray:
+    """Return digitally shifted Sobol points from NumPy alone, which compiles nothing."""
+    words = np.random.default_rng(seed).integers(2**_BITS, size=(1, dimension), dtype=np.uint32)
+    for direction in _directions(dimension)[: (count - 1).bit_length()]:
+        words = np.concatenate([words, words ^ direction])
+    return (words[:count] + 0.5) / 2**_BITS

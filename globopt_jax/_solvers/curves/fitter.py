@@ -1,43 +1,139 @@
 """The entry points of the fast path."""
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
+from ..._backend.device import in_lanes, is_serial
+from ..._model.layout import is_traced
+from ..._model.status import RUNNING, Status
+from .batches import Host, Runner, Tracing
+from .problem import Problem
+from .profile import profile
 from .records import CurveModel, Curves, Fits, Values
+from .report import report
+from .samples import prepare
+from .search import Search
+from .starts import Screen
+from .structure import structure_of
+
+# The tables that a search may use. Under `jit` each is built and compiled, needed or not.
+_HOST_LEVELS, _TRACED_LEVELS = 3, 2
+# Under `jit`, curves are searched in groups of this many, on a CPU and on an accelerator.
+_CPU_GROUP, _DEVICE_GROUP = 16, 4096
+_MOST_PARAMETERS = 128
 
 
 def refusal(model: CurveModel, example: Curves) -> str | None:
     """Say why the fast path cannot take a model, or return None."""
-    raise NotImplementedError
+    if is_traced((model.lower, model.upper)):
+        return "its bounds are traced"
+    if model.function.has_black_box or "custom_vjp_call" in model.function.trace.primitives:
+        return "it has no forward-mode derivative"
+    if not 0 < model.n <= _MOST_PARAMETERS:
+        return f"it does not have from 1 to {_MOST_PARAMETERS} free parameters"
+    is_bounded = np.isfinite(model.lower) & np.isfinite(model.upper)
+    if not np.delete(is_bounded, linear_parameters(model, example)).all():
+        return "a parameter that does not enter linearly has an infinite bound"
+    return None
 
 
 def linear_parameters(model: CurveModel, example: Curves) -> tuple[int, ...]:
     """Return the indices of the parameters that are projected out, and so need no finite bounds."""
-    raise NotImplementedError
+    structure = structure_of(model)
+    return tuple(sorted(structure.order[: structure.form.linear]))
 
 
 class Fitter:
-    """The table and the programs of one fit. `example` is any chunk of its curves."""
+    """The tables of one fit. `example` is any chunk of its curves, and `key` shifts the tables."""
 
     def __init__(self, model: CurveModel, example: Curves, key: Array | None = None) -> None:
-        raise NotImplementedError
+        self._model, run = model, Host()
+        problem = Problem.of(run, model, example)
+        screen = Screen(run, problem, not example.own, _seed(key))
+        self._search = Search(run, problem, screen, _HOST_LEVELS)
 
     def fit(self, curves: Curves) -> Fits:
         """Fit any number of curves, NumPy in and out, on the default device. Threads may share it."""
-        raise NotImplementedError
+        with np.errstate(all="ignore"):
+            return _fit(self._search, self._model, jax.tree.map(np.asarray, curves))
 
 
 def fit_traced(model: CurveModel, curves: Curves, key: Array | None = None) -> Fits:
     """Fit curves under `jit` or `vmap`. The result has no derivatives."""
-    raise NotImplementedError
+    lower, upper, seed = np.asarray(model.lower), np.asarray(model.upper), _seed(key)
+
+    def fit_all(model: CurveModel, curves: Curves) -> Fits:
+        model, run = model.replace(lower=lower, upper=upper), Tracing()
+        problem = Problem.of(run, model, curves)
+        search = Search(run, problem, Screen(run, problem, not curves.own, seed), _TRACED_LEVELS)
+        search.build_tables()
+        count = len(curves)
+        size = min(count, _CPU_GROUP if is_serial() else _DEVICE_GROUP)
+        groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+        fits = lax.map(lambda rows: _fit(search, model, curves.take(rows)), groups)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], fits)  # type: ignore[no-any-return]
+
+    # The search branches on its data, so `vmap` had better loop over it.
+    inputs = lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves)))
+    return sequential_vmap(fit_all)(*inputs)  # type: ignore[no-any-return]
 
 
 def assess(model: CurveModel, curves: Curves, params: Values) -> Fits:
     """Return the results at `params`, (curves, n), that any solver found. It can be traced."""
-    raise NotImplementedError
+    if not is_traced((model, curves, params)):
+        with np.errstate(all="ignore"):
+            return _assess(Host(), *jax.tree.map(np.asarray, (model, curves, params)))
+    inputs = lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves, params)))
+    with in_lanes():  # That form can be put under `vmap`.
+        return _assess(Tracing(), *inputs)
 
 
 def profile_interval(
     model: CurveModel, curves: Curves, params: Values, index: int, level: float
 ) -> tuple[Values, Values]:
     """Return the lower and the upper ends of the profile-likelihood interval of a parameter."""
-    raise NotImplementedError
+    with np.errstate(all="ignore"):
+        curves = jax.tree.map(np.asarray, curves)
+        problem = Problem.of(Host(), model, curves)
+        batch, status = prepare(np, model, curves)
+        params = np.asarray(params, problem.weights.dtype)[:, problem.structure.order]
+        where = (status == RUNNING) & np.isfinite(params).all(axis=1)
+        return profile(problem, batch, params, where, int(problem.structure.places[index]), level)
+
+
+def _seed(key: Array | None) -> int:
+    """Tables are laid out by the host, which cannot read a traced key."""
+    if key is None or is_traced(key):
+        return 0
+    return int(np.asarray(jax.random.key_data(key), np.uint64).sum())
+
+
+def _fit(search: Search, model: CurveModel, curves: Curves) -> Fits:
+    xp, problem = search.xp, search.problem
+    batch, status = prepare(xp, model, curves)
+    guess = None if curves.guess is None else curves.guess[:, np.array(problem.structure.order)]
+    best, appraisal = search.solve(batch, guess, status == RUNNING)
+    outcome = xp.where(best.converged, Status.CONVERGED.value, Status.MAX_EVALS.value)
+    is_finite = xp.isfinite(best.cost) & xp.isfinite(appraisal.cost)
+    outcome = xp.where(is_finite, outcome, Status.NO_FINITE_VALUE.value)
+    # Fits that differ by rounding alone are equally good.
+    variance = xp.maximum(appraisal.variance, 1e4 * np.finfo(best.cost.dtype).eps ** 2)
+    lead = xp.maximum(best.rival - best.cost, 0)
+    rival = xp.where(lead < np.inf, lead / variance, np.inf)
+    status = xp.where(status == RUNNING, outcome, status)
+    return report(xp, model, problem, batch.samples, best.params, appraisal, rival, status)
+
+
+def _assess(run: Runner, model: CurveModel, curves: Curves, params: Values) -> Fits:
+    xp, problem = run.xp, Problem.of(run, model, curves)
+    batch, status = prepare(xp, model, curves)
+    params = params.astype(problem.weights.dtype)[:, np.array(problem.structure.order)]
+    appraisal = problem.appraise(run, batch, params, status == RUNNING)
+    is_finite = xp.isfinite(appraisal.cost)
+    outcome = xp.where(is_finite, Status.CONVERGED.value, Status.NO_FINITE_VALUE.value)
+    status = xp.where(status == RUNNING, outcome, status)
+    rival = xp.full_like(appraisal.cost, np.nan)
+    return report(xp, model, problem, batch.samples, params, appraisal, rival, status)

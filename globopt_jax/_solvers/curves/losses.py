@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-LOSSES = ("squared", "poisson", "huber", "soft_l1", "cauchy")
+ROBUST = ("huber", "soft_l1", "cauchy")
+LOSSES = ("squared", "poisson", *ROBUST)
 
 
 def terms(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
@@ -41,3 +42,39 @@ def roots(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) 
     squares = terms(loss, scale, values, y, weights)
     is_near |= squares == 0
     return jnp.where(is_near, close, jnp.sign(plain) * jnp.sqrt(jnp.where(is_near, 1, squares)))
+
+
+def least_mean(y: Array) -> Array:
+    """Return the Poisson mean below which `relaxed_terms` departs from the deviance."""
+    info = jnp.finfo(y.dtype)
+    return jnp.where(y > 0, float(info.tiny) ** 0.25, max(100 * float(info.eps), 1e-10))
+
+
+def relaxed_terms(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+    """Return `terms`, with a steep parabola for a negative Poisson mean, so that it can return."""
+    if loss != "poisson":
+        return terms(loss, scale, values, y, weights)
+    least = least_mean(y)
+    below = jnp.minimum(values - least, 0)
+    parabola = weights**2 * below * (below + 2 * (least - y)) / least
+    return terms(loss, scale, jnp.maximum(values, least), y, weights) + parabola
+
+
+def reweighted(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+    """Return the weights with which least squares has the gradient of the loss at `values`."""
+    if loss == "squared":
+        return weights
+    if loss == "poisson":
+        return weights / jnp.sqrt(jnp.maximum(values, least_mean(y)))
+    z = (weights * (values - y) / scale) ** 2
+    if loss == "huber":
+        return weights / jnp.sqrt(jnp.sqrt(jnp.maximum(z, 1)))
+    return weights / jnp.sqrt(jnp.sqrt(1 + z) if loss == "soft_l1" else 1 + z)
+
+
+def curvature(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+    """Return a robust loss's second derivative, as a share of that of `reweighted` squares."""
+    z = (weights * (values - y) / scale) ** 2
+    if loss == "huber":
+        return (z <= 1).astype(z.dtype)
+    return 1 / (1 + z) if loss == "soft_l1" else 2 / (1 + z) - 1

@@ -1,0 +1,192 @@
+"""Running per-curve functions on many curves: from the host, or inside a trace.
+
+The search is written once against `Runner`. The host gathers the curves that still need work into
+blocks of a fixed width, so that one compiled program serves a batch of any size. A trace has fixed
+shapes, and masks the others.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._backend.device import is_serial
+from ..._backend.kernel import in_kernels
+from ..._backend.pool import put, row_at, select
+from .records import Values
+
+R = TypeVar("R")
+T = TypeVar("T")
+
+# The bytes that a block works on. A CPU's should stay in its cache.
+_CPU_BYTES, _DEVICE_BYTES = 2**20, 2**27
+_CPU_WIDTH = 256
+# An accelerator takes the narrowest of these that holds the curves at hand.
+_DEVICE_WIDTHS = (64, 1024, 16384)
+
+
+def each(function: Callable[[R], T], rows: R, active: Array, idle: T | None = None) -> T:
+    """Apply `function` to each active row. The others get their row of `idle`, or zeros."""
+    function = jax.jit(function)  # It is traced once for its shapes and its use.
+    if not is_serial():
+        outputs = jax.vmap(function)(rows)
+        return select(
+            active, outputs, jax.tree.map(jnp.zeros_like, outputs) if idle is None else idle
+        )
+    row = lambda i: jax.tree.map(lambda a: row_at(a, i), rows)
+    if idle is None:
+        shapes = jax.eval_shape(function, row(0))
+        idle = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape), a.dtype), shapes)
+
+    def visit(i: Array, outputs: T) -> T:
+        write = lambda old: jax.tree.map(lambda a, b: put(a, i, b[None]), old, function(row(i)))
+        return lax.cond(row_at(active, i), write, lambda old: old, outputs)  # type: ignore[no-any-return]
+
+    return in_kernels(lambda: lax.fori_loop(0, len(active), visit, idle))  # type: ignore[no-any-return]
+
+
+def block_width(row_bytes: int, count: int) -> int:
+    """Return how many curves to take at once. On a CPU it does not depend on their `count`."""
+    if is_serial():
+        budget, most = _CPU_BYTES, _CPU_WIDTH
+    else:
+        budget, most = _DEVICE_BYTES, next((w for w in _DEVICE_WIDTHS if w >= count), 16384)
+    return min(most, 1 << max(budget // row_bytes, 1).bit_length() - 1)
+
+
+class Runner(abc.ABC):
+    """Applies steps to the flagged rows of pytrees whose arrays have a row for each curve."""
+
+    xp: ModuleType
+
+    @abc.abstractmethod
+    def map(self, step: Callable[[R, Values], T], rows: R, where: Values, row_bytes: int) -> T:
+        """Return `step(rows, where)`, a compiled step. Rows that are not flagged mean nothing."""
+
+    @abc.abstractmethod
+    def revise(self, stage: Callable[[R, T, Values], T], rows: R, state: T, where: Values) -> T:
+        """Return `stage(rows, state, where)`, which must keep the state of unflagged rows."""
+
+    @abc.abstractmethod
+    def repeat(
+        self, stage: Callable[[R, T, Values], T], rows: R, state: T, going: Callable[[T], Values]
+    ) -> T:
+        """Revise the state for as long as `going` flags some rows."""
+
+    @abc.abstractmethod
+    def count(self, times: int, stage: Callable[[Any, T], T], state: T) -> T:
+        """Apply `stage(i, state)` for i from 0 up to `times`."""
+
+    @abc.abstractmethod
+    def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
+        """Call one of the branches."""
+
+    @abc.abstractmethod
+    def burst(
+        self, step: Callable[[R, T, Values], tuple[T, Array]], rows: R, state: T, active: Values
+    ) -> T:
+        """Apply a compiled step, which says who goes on, for as long as the block is well used."""
+
+    def choose(self, where: Values, new: T, old: T) -> T:
+        pick = lambda a, b: self.xp.where(where.reshape(-1, *[1] * (b.ndim - 1)), a, b)
+        return jax.tree.map(pick, new, old)  # type: ignore[no-any-return]
+
+
+class Tracing(Runner):
+    xp = jnp
+
+    def map(self, step: Callable[[R, Values], T], rows: R, where: Values, row_bytes: int) -> T:
+        return step(rows, where)
+
+    def revise(self, stage: Callable[[R, T, Values], T], rows: R, state: T, where: Values) -> T:
+        return lax.cond(where.any(), lambda s: stage(rows, s, where), lambda s: s, state)  # type: ignore[no-any-return]
+
+    def repeat(
+        self, stage: Callable[[R, T, Values], T], rows: R, state: T, going: Callable[[T], Values]
+    ) -> T:
+        return lax.while_loop(lambda s: going(s).any(), lambda s: stage(rows, s, going(s)), state)
+
+    def count(self, times: int, stage: Callable[[Any, T], T], state: T) -> T:
+        return lax.fori_loop(0, times, stage, state)  # type: ignore[no-any-return]
+
+    def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
+        return lax.switch(index, branches)  # type: ignore[no-any-return]
+
+    def burst(
+        self, step: Callable[[R, T, Values], tuple[T, Array]], rows: R, state: T, active: Values
+    ) -> T:
+        return step(rows, state, active)[0]
+
+
+class Host(Runner):
+    xp = np
+
+    def map(self, step: Callable[[R, Values], T], rows: R, where: Values, row_bytes: int) -> T:
+        chosen = np.flatnonzero(where)
+        width = block_width(row_bytes, len(chosen))
+        outputs = None
+        for start in range(0, max(len(chosen), 1), width):
+            index = chosen[start : start + width]
+            padded = np.zeros(width, int)
+            padded[: len(index)] = index
+            results = step(rows_at(rows, padded), np.arange(width) < len(index))
+            if outputs is None:
+                blank = lambda a: np.zeros((len(where), *a.shape[1:]), a.dtype)
+                outputs = jax.tree.map(blank, results)
+            for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(results), strict=True):
+                whole[index] = np.asarray(part)[: len(index)]
+        return outputs  # type: ignore[return-value]
+
+    def revise(self, stage: Callable[[R, T, Values], T], rows: R, state: T, where: Values) -> T:
+        index = np.flatnonzero(where)
+        if len(index) in (0, len(where)):
+            return stage(rows, state, where) if len(index) else state
+        part = stage(rows_at(rows, index), rows_at(state, index), where[index])
+
+        def merged(whole: np.ndarray, new: np.ndarray) -> np.ndarray:
+            whole = whole.copy()
+            whole[index] = new
+            return whole
+
+        return jax.tree.map(merged, state, part)  # type: ignore[no-any-return]
+
+    def repeat(
+        self, stage: Callable[[R, T, Values], T], rows: R, state: T, going: Callable[[T], Values]
+    ) -> T:
+        # Once few rows are left, the rest should cost nothing.
+        finish = lambda rows, state, _: self.repeat(stage, rows, state, going)
+        while (where := going(state)).any():
+            if 4 * np.count_nonzero(where) < len(where):
+                return self.revise(finish, rows, state, where)
+            state = stage(rows, state, where)
+        return state
+
+    def count(self, times: int, stage: Callable[[Any, T], T], state: T) -> T:
+        for i in range(times):
+            state = stage(i, state)
+        return state
+
+    def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
+        return branches[index]()  # type: ignore[no-any-return]
+
+    def burst(
+        self, step: Callable[[R, T, Values], tuple[T, Array]], rows: R, state: T, active: Values
+    ) -> T:
+        # An idle row costs a CPU little, and an accelerator as much as any other.
+        steps, sparse = (1, 8) if is_serial() else (4, 2)
+        if not is_serial():
+            rows = jax.device_put(rows)
+        few = np.count_nonzero(active) // sparse if sparse * active.sum() > len(active) else 0
+        while np.count_nonzero(np.asarray(active)) > few:
+            for _ in range(steps):
+                state, active = step(rows, state, active)
+        return state
+
+
+def rows_at(tree: T, index: Values) -> T:
+    return jax.tree.map(lambda a: a[index], tree)  # type: ignore[no-any-return]

@@ -1,0 +1,234 @@
+"""How a traced model depends on its parameters: as a sum of products, element by element.
+
+The trace is replayed on descriptions in place of numbers. An operation that has no rule counts as
+nonlinear in all that it reads, so a parameter that is called linear is so everywhere.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core as jex
+
+from ..._backend.compat import inner_jaxprs, scan_sizes
+from ..._model.tracing import Trace
+
+
+class Term(NamedTuple):
+    """The product of some parameters and of any function of some others."""
+
+    factors: frozenset[int]
+    arguments: frozenset[int]
+
+    @property
+    def parameters(self) -> frozenset[int]:
+        return self.factors | self.arguments
+
+
+Sum = frozenset[Term]
+
+_NONE: frozenset[int] = frozenset()
+# A product of sums that has more terms than this is not multiplied out.
+_MOST_TERMS = 512
+# The numbers of the two sums that depend on no parameter.
+_ZERO, _CONSTANT = 0, 1
+
+_SUMS = frozenset("add add_any complex conj copy imag name neg real sub".split())
+_CALLS = frozenset("closed_call custom_jvp_call jit remat2".split())
+# These are linear in their first operand, but which element goes where is not followed.
+_MIXING = frozenset("cumsum dynamic_slice fft gather reduce_window_sum tile".split())
+_KINKED = frozenset("abs argmax argmin ceil clamp floor ge gt le lt max min rem round sign".split())
+_ELEMENTWISE = _KINKED - {"argmax", "argmin"} | frozenset(
+    """
+    acos acosh and asin asinh atan atan2 atanh cbrt convert_element_type cos cosh digamma eq erf
+    erf_inv erfc exp exp2 expm1 integer_pow is_finite lgamma log log1p log2 logistic ne not
+    one_minus_square or polynomial pow rsqrt sin sinh sqrt square stop_gradient tan tanh
+    """.split()
+)
+
+
+def _spread(array: np.ndarray, params: dict[str, Any]) -> np.ndarray:
+    shape = np.ones(len(params["shape"]), int)
+    shape[list(params["broadcast_dimensions"])] = array.shape
+    return array.reshape(shape)
+
+
+def _sliced(array: np.ndarray, params: dict[str, Any]) -> np.ndarray:
+    strides = params["strides"] or [1] * array.ndim
+    return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+_MOVES: dict[str, Callable[[list[np.ndarray], dict[str, Any]], Sequence[np.ndarray]]] = {
+    "broadcast_in_dim": lambda a, p: [_spread(a[0], p)],
+    "concatenate": lambda a, p: [np.concatenate(a, p["dimension"])],
+    "reshape": lambda a, p: [
+        a[0].transpose(p["dimensions"] or range(a[0].ndim)).reshape(p["new_sizes"])
+    ],
+    "rev": lambda a, p: [np.flip(a[0], p["dimensions"])],
+    "slice": lambda a, p: [_sliced(a[0], p)],
+    "split": lambda a, p: np.split(a[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "squeeze": lambda a, p: [a[0].squeeze(p["dimensions"])],
+    "stack": lambda a, p: [np.stack(a, p["axis"])],
+    "transpose": lambda a, p: [a[0].transpose(p["permutation"])],
+    "unstack": lambda a, p: list(np.moveaxis(a[0], p["axis"], 0)),
+}
+
+
+@functools.lru_cache(maxsize=16)
+def terms_of(function: Trace) -> tuple[Sum, frozenset[int]]:
+    """Return the terms in any output, and the parameters in which there may be a kink or a jump.
+
+    The parameters are the elements of the function's first argument.
+    """
+    jaxpr, reader = function.jaxpr, _Reader()
+    (count,) = _shape(jaxpr.invars[0])
+    params = [reader.number([Term(frozenset([i]), _NONE)]) for i in range(count)]
+    others = [np.array(_CONSTANT)] * (len(jaxpr.invars) - 1)
+    (output,) = reader.replay(jaxpr, [np.array(params), *others])
+    return reader.sums[reader.merged(output)], frozenset(reader.kinked)
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return tuple(getattr(atom.aval, "shape", ()))
+
+
+def _compact(array: np.ndarray) -> np.ndarray:
+    """Keep one element of each axis along which nothing changes."""
+    for axis in range(array.ndim):
+        first = array[(slice(None),) * axis + (slice(1),)]
+        if array.strides[axis] == 0 or (array == first).all():
+            array = first
+    return array if array.size else np.array(_ZERO)
+
+
+class _Reader:
+    """Describes each array by one that broadcasts to its shape, and holds the numbers of sums."""
+
+    def __init__(self) -> None:
+        self.sums: list[Sum] = [frozenset(), frozenset([Term(_NONE, _NONE)])]
+        self.numbers = {terms: number for number, terms in enumerate(self.sums)}
+        self.kinked: set[int] = set()
+
+    def number(self, terms: Iterable[Term]) -> int:
+        number = self.numbers.setdefault(key := frozenset(terms), len(self.sums))
+        if number == len(self.sums):
+            self.sums.append(key)
+        return number
+
+    def parameters(self, *numbers: int) -> frozenset[int]:
+        return _NONE.union(*(term.parameters for n in numbers for term in self.sums[n]))
+
+    def add(self, *numbers: int) -> int:
+        return self.number(term for n in numbers for term in self.sums[n])
+
+    def nonlinear(self, *numbers: int) -> int:
+        return self.number([Term(_NONE, self.parameters(*numbers))])
+
+    def multiply(self, left: int, right: int) -> int:
+        if len(self.sums[left]) * len(self.sums[right]) > _MOST_TERMS:
+            return self.nonlinear(left, right)
+
+        def product(a: Term, b: Term) -> Term:
+            arguments = a.arguments | b.arguments | (a.factors & b.factors)
+            return Term((a.factors | b.factors) - arguments, arguments)
+
+        return self.number(product(a, b) for a in self.sums[left] for b in self.sums[right])
+
+    def merged(self, *arrays: np.ndarray) -> int:
+        return self.add(*(n for array in arrays for n in np.unique(array)))
+
+    def each(self, rule: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
+        return np.vectorize(functools.cache(rule), [int])(*arrays)  # type: ignore[no-any-return]
+
+    def summed(self, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        for axis in sorted(axes, reverse=True) if array.ndim else ():
+            array = functools.reduce(
+                functools.partial(self.each, self.add), np.moveaxis(array, axis, 0)
+            )
+        return np.asarray(array)
+
+    def replay(self, jaxpr: jex.Jaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atom: Any) -> np.ndarray:
+            if isinstance(atom, jex.Literal):
+                return np.array(_CONSTANT if np.any(atom.val) else _ZERO)
+            return values.get(atom, np.array(_CONSTANT))
+
+        for equation in jaxpr.eqns:
+            outputs = self.apply(equation, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, map(_compact, outputs), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def apply(self, equation: jex.JaxprEqn, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
+        name, params = equation.primitive.name, equation.params
+        whole = lambda number: [np.array(number)] * len(equation.outvars)
+        if name in _KINKED:
+            self.kinked |= self.parameters(self.merged(*inputs))
+        if name in _MOVES:
+            if all(array.size == 1 for array in inputs) and len(inputs) == 1:
+                return whole(inputs[0].item())
+            full = list(map(np.broadcast_to, inputs, map(_shape, equation.invars)))
+            return [np.asarray(array) for array in _MOVES[name](full, params)]
+        if name in _CALLS:
+            return self.replay(next(iter(inner_jaxprs(equation))), inputs)
+        keeps_value = name == "convert_element_type" and (
+            jnp.issubdtype(params["new_dtype"], jnp.inexact) or inputs[0].max() <= _CONSTANT
+        )
+        if name in _SUMS or keeps_value:
+            return [self.each(self.add, *inputs)]
+        if name == "mul":
+            return [self.each(self.multiply, *inputs)]
+        if name == "div":
+            return [self.each(lambda a, b: self.multiply(a, self.nonlinear(b)), *inputs)]
+        if name == "select_n":
+            choose = lambda which, *cases: self.multiply(self.nonlinear(which), self.add(*cases))
+            return [self.each(choose, *inputs)]
+        if name in _ELEMENTWISE:
+            return [self.each(self.nonlinear, *inputs)]
+        if name == "reduce_sum":
+            return [self.summed(inputs[0], params["axes"])]
+        if name == "dot_general":
+            return [self.contracted(equation, inputs)]
+        numbers = [self.merged(array) for array in inputs]
+        if name == "pad":
+            return whole(self.add(*numbers))
+        if name in _MIXING:
+            filled = _CONSTANT if params.get("fill_value") else _ZERO
+            chosen = self.multiply(numbers[0], self.nonlinear(*numbers[1:]))
+            return whole(self.add(chosen, filled))
+        if name == "conv_general_dilated":
+            return whole(self.multiply(*numbers))
+        if name == "scan":
+            return self.scanned(equation, numbers)
+        return whole(self.nonlinear(*numbers))
+
+    def contracted(self, equation: jex.JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
+        inner, batch = equation.params["dimension_numbers"]
+        if batch[0] or math.prod(array.size for array in inputs) > _MOST_TERMS**2:
+            return np.array(self.multiply(*map(self.merged, inputs)))
+        count = len(inner[0])
+        left, right = (
+            np.moveaxis(np.array(array, ndmin=len(_shape(atom))), axes, range(count))
+            for array, atom, axes in zip(inputs, equation.invars, inner, strict=True)
+        )
+        left, right = (
+            left.reshape(left.shape + (1,) * (right.ndim - count)),
+            np.expand_dims(right, tuple(range(count, left.ndim))),
+        )
+        return self.summed(self.each(self.multiply, left, right), range(count))
+
+    def scanned(self, equation: jex.JaxprEqn, numbers: list[int]) -> list[np.ndarray]:
+        """Let the description of the carry grow until a further step adds nothing."""
+        body = next(iter(inner_jaxprs(equation)))
+        constants, carried = scan_sizes(equation.params)
+        carry = slice(constants, constants + carried)
+        while True:
+            outputs = [self.merged(a) for a in self.replay(body, list(map(np.array, numbers)))]
+            grown = list(map(self.add, numbers[carry], outputs))
+            if grown == numbers[carry]:
+                return list(map(np.array, grown + outputs[len(grown) :]))
+            numbers[carry] = grown

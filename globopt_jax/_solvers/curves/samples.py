@@ -1,0 +1,116 @@
+"""Curves made ready for the fast path: real, of unit size, and with bad ones set aside."""
+
+from types import ModuleType
+
+import numpy as np
+
+from ..._backend.record import Record
+from ..._model.status import RUNNING, Status
+from .losses import ROBUST
+from .records import CurveModel, Curves, Values
+
+# Before there is a fit, a sample this many median deviations from the median may be an outlier.
+_SUSPECT = 3
+
+
+class Samples(Record):
+    """The data of each curve.
+
+    Attributes:
+        y, weights: Both are 0 where a sample is missing.
+        focus: Weights under which least squares resembles the loss, or None if it is that.
+        scale: That of a robust loss.
+        used: The number of samples in use.
+        unit: The factor in the weights that keeps squares in range, whatever the units of `y`.
+    """
+
+    y: Values
+    weights: Values
+    focus: Values | None
+    scale: Values
+    used: Values
+    unit: Values
+
+    @property
+    def guiding_weights(self) -> Values:
+        return self.weights if self.focus is None else self.focus
+
+
+class Batch(Record):
+    """All that differs by curve.
+
+    Attributes:
+        order: The samples in order of `x`, so that neighbours can be compared.
+        is_plain: Whether the guiding weights are proportional to those that the curves share.
+    """
+
+    samples: Samples
+    own: tuple[Values, ...]
+    order: Values
+    is_plain: Values
+
+
+def shared_weights(xp: ModuleType, curves: Curves) -> Values:
+    """Return the weights that all curves have in common, over the real samples."""
+    weights = xp.ones(curves.y.shape[-1], curves.y.real.dtype)
+    if curves.weights is not None and not curves.has_own_weights:
+        weights = xp.where(xp.isfinite(curves.weights), curves.weights, 0)
+    return xp.tile(weights, 2 if xp.iscomplexobj(curves.y) else 1)  # type: ignore[no-any-return]
+
+
+def prepare(xp: ModuleType, model: CurveModel, curves: Curves) -> tuple[Batch, Values]:
+    """Also return the status of each curve that cannot be fitted, and RUNNING for the others."""
+    y, dtype = curves.y, curves.y.real.dtype
+    weights = xp.ones(1, dtype) if curves.weights is None else curves.weights
+    present = xp.abs(weights) > 0
+    used = ~xp.isnan(y) & present
+    is_plain = (used == present).all(axis=1) & (not curves.has_own_weights)
+    y, weights = xp.where(used, y, 0), xp.where(used, weights, 0)
+    if xp.iscomplexobj(y):
+        y, weights = xp.concatenate([y.real, y.imag], axis=1), xp.tile(weights, 2)
+    count = xp.count_nonzero(weights, axis=1)
+    largest = xp.abs(y * weights).max(axis=1)
+    invalid = ~xp.isfinite(largest) | (weights.min(axis=1) < 0)
+    if model.loss == "poisson":
+        invalid |= y.min(axis=1) < 0
+        largest = xp.ones_like(largest)
+    largest = xp.where(largest > 0, largest, weights.max(axis=1))
+    unit = 1 / xp.where(largest > 0, largest, 1)
+    weights = weights * unit[:, None]
+    scale = (model.loss_scale * unit).astype(dtype)
+    focus = _focus(xp, model.loss, y, weights, scale)
+    samples = Samples(y, weights, focus, scale, count.astype(dtype), unit)
+    status = xp.where(count < model.n, Status.TOO_FEW_SAMPLES.value, RUNNING)
+    status = xp.where(invalid, Status.INVALID_INPUT.value, status).astype(np.int32)
+    return Batch(samples, curves.own, _order(xp, curves), is_plain & (focus is None)), status
+
+
+def _focus(xp: ModuleType, loss: str, y: Values, weights: Values, scale: Values) -> Values | None:
+    if loss == "poisson":
+        # The counts alone would be a biased guess of their own variances.
+        mean = y.mean(axis=1, keepdims=True)
+        return weights / xp.sqrt(y + xp.where(mean > 0, mean, 1))  # type: ignore[no-any-return]
+    if loss not in ROBUST:
+        return None
+
+    def median(values: Values) -> Values:
+        ranked = xp.sort(xp.where(weights > 0, values, np.inf), axis=1)
+        middle = xp.count_nonzero(weights, axis=1)[:, None] // 2
+        return xp.nan_to_num(xp.take_along_axis(ranked, middle, axis=1), posinf=0)  # type: ignore[no-any-return]
+
+    distances = weights * xp.abs(y - median(y))
+    usual = xp.maximum(_SUSPECT * median(distances), scale[:, None])
+    return weights / xp.sqrt(xp.maximum(distances / usual, 1))  # type: ignore[no-any-return]
+
+
+def _order(xp: ModuleType, curves: Curves) -> Values:
+    count, m = curves.y.shape
+    axes = [a for a in curves.shared if a.shape == (m,)]
+    axes += [a for a in curves.own if a.shape == (count, m)]
+    if len(axes) == 1 and not xp.iscomplexobj(axes[0]):
+        order = xp.argsort(axes[0], axis=-1, stable=True)
+    else:
+        order = xp.arange(m)
+    if xp.iscomplexobj(curves.y):
+        order = xp.concatenate([order, order + m], axis=-1)
+    return xp.broadcast_to(order.astype(np.int32), (count, order.shape[-1]))  # type: ignore[no-any-return]

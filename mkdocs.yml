@@ -28,6 +28,7 @@ nav:
       - methods/ellipsoid.md
       - methods/population.md
   - Reference:
+      - reference/fitting.md
       - reference/solving.md
       - reference/solvers.md
       - reference/sweeps.md

@@ -3,6 +3,7 @@
 from . import evaluation, extend, interval, plot, problems
 from ._api.batch import minimize_batch
 from ._api.covariance import covariance
+from ._api.fit import Fit, fit
 from ._api.minimize import minimize
 from ._api.pareto import Front, is_efficient, pareto, proves_infeasible
 from ._api.search import Search
@@ -65,6 +66,7 @@ __all__ = [
     "DifferentialEvolution",
     "Direct",
     "Ellipsoid",
+    "Fit",
     "Front",
     "GoldenSection",
     "History",
@@ -100,6 +102,7 @@ __all__ = [
     "covariance",
     "evaluation",
     "extend",
+    "fit",
     "interval",
     "is_efficient",
     "load",

@@ -10,7 +10,7 @@ from ..._model.result import Result
 from ..._model.status import Status
 
 # The statuses that more time, a larger budget or a larger pool may change.
-_UNFINISHED = (
+UNFINISHED = (
     Status.MAX_EVALS,
     Status.TIME_LIMIT,
     Status.CAPACITY,
@@ -33,7 +33,7 @@ def unfinished(earlier: Any, table: Table) -> np.ndarray:
                 f"retry must be a result of the same instances, but its {name} is {there} where "
                 f"this batch gives {here}."
             )
-    return np.isin(np.asarray(earlier.status), _UNFINISHED)
+    return np.isin(np.asarray(earlier.status), UNFINISHED)
 
 
 def merged(earlier: Result, table: Table, wanted: np.ndarray) -> Result:

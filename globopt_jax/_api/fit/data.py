@@ -1,0 +1,238 @@
+"""All the data of a fit, checked at the start and read a chunk of curves at a time."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+
+from ..._backend.warning import warn
+from ..._engine.storage.identity import Identity, digest
+from ..._model.data.digits import report_if_harmed
+from ..._model.layout import is_traced
+from ..._solvers.curves import Curves
+from ..._solvers.curves.records import Values
+from .arrays import Field, as_source, default_float, is_data_array, module_for
+from .grid import Grid
+from .inputs import Inputs
+from .parameters import Parameters, joined, suggestion
+
+# The curves that stand for the rest in the checks at the start.
+_INSPECTED = 16
+# Checkpoints hold digests of blocks of this many bytes, so it must not change.
+_DIGEST_BYTES = 2**23
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """The user's own arrays, not copies.
+
+    Attributes:
+        guess: A field for every parameter, or None if none has a guess.
+        mask: Which curves to fit, flat.
+    """
+
+    grid: Grid
+    parameters: Parameters
+    y: Field
+    inputs: Inputs
+    sigma: Field | None
+    guess: dict[str, Field] | None
+    mask: Values
+
+    @classmethod
+    def of(
+        cls,
+        x: object,
+        y: object,
+        axis: object,
+        parameters: Parameters,
+        *,
+        sigma: object,
+        mask: object,
+        known: Mapping[str, object],
+        guess: Mapping[str, object],
+    ) -> Self:
+        source = as_source("y", y)
+        grid = Grid.of(y, source.shape, axis)
+        if is_data_array(y):
+            x = with_coordinates(x, y, grid)
+        named = {name: grid.per_curve(f"known[{name!r}]", a, None) for name, a in known.items()}
+        values = grid.per_sample("y", source)
+        return cls(
+            grid,
+            parameters,
+            values if values.dtype.kind == "c" else values.read_as(default_float()),
+            Inputs.of(grid, x, named),
+            None if sigma is None else _real(grid.per_sample("sigma", sigma)),
+            _guesses(grid, parameters, guess),
+            flat_mask(grid, mask),
+        )
+
+    @property
+    def fields(self) -> list[Field]:
+        optional = [*filter(None, [self.sigma]), *(self.guess or {}).values()]
+        return [self.y, *self.inputs.fields, *optional]
+
+    @property
+    def is_traced(self) -> bool:
+        return is_traced(([field.source for field in self.fields], self.mask))
+
+    @property
+    def curve_bytes(self) -> int:
+        """The size of one curve's data, once it is read."""
+        own = (field for field in self.fields if field.varies or field is self.y)
+        return sum(math.prod(field.tail) * field.dtype.itemsize for field in own)
+
+    @property
+    def inspected(self) -> np.ndarray:
+        """The places of a few of the curves to be fitted, evenly spread."""
+        wanted = np.flatnonzero(self.mask)
+        return wanted[:: -(-len(wanted) // _INSPECTED) or 1].copy()
+
+    def read(self, index: np.ndarray | None) -> Curves:
+        """Return the curves at flat places in the batch, or with None all of them."""
+        y, inputs, parameters = self.y.rows(index), self.inputs, self.parameters
+        shared, own = list(inputs.shared()), list(inputs.own(index))
+        for values, varying in ((shared, False), (own, True)):
+            for i, _ in enumerate(field for field in inputs.x if field.varies == varying):
+                values[i], y = self._without_gaps(values[i], y)
+        flat = lambda rows: rows.reshape(len(y), math.prod(self.grid.samples))
+        weights = guess = None
+        if sigma := self.sigma:
+            with np.errstate(divide="ignore", over="ignore"):
+                weights = 1 / (flat(sigma.rows(index)) if sigma.varies else sigma.common().ravel())
+        if self.guess:
+            guess = joined(parameters.shapes, {k: f.rows(index) for k, f in self.guess.items()})
+            xp = module_for(guess, parameters.lower, parameters.upper)
+            guess = xp.clip(guess, parameters.lower, parameters.upper)[:, parameters.free]
+        return Curves(flat(y), (*shared, parameters.fixed_values), tuple(own), weights, guess)
+
+    def _without_gaps(self, x: Values, y: Values) -> tuple[Values, Values]:
+        """Make a sample missing where `x` is NaN, and give the model a harmless `x` there."""
+        depth = len(self.grid.samples)
+        if x.dtype.kind != "f" or x.shape[x.ndim - depth :] != self.grid.samples:
+            return x, y
+        xp = module_for(x, y)
+        gaps = xp.isnan(x)
+        if not is_traced(gaps) and not gaps.any():
+            return x, y
+        filler = xp.where(gaps, -np.inf, x).max(tuple(range(-depth, 0)), keepdims=True)
+        missing = gaps if x.shape == y.shape else gaps.reshape(-1, *self.grid.samples).any(0)
+        return xp.where(gaps, filler, x), xp.where(missing, np.nan, y)
+
+    def inspect(self) -> None:
+        """Look at a few curves for mistakes that concern them all."""
+        if is_traced(self.mask) or not len(index := self.inspected):
+            return
+        for field in (self.y, *self.inputs.fields):
+            if not is_traced(field.source) and field.dtype.kind == "f":
+                raw = field.raw_rows(index if field.varies else index[:1])
+                report_if_harmed(field.name, np.ma.compressed(raw) if np.ma.is_masked(raw) else raw)
+        if self.is_traced or is_traced((self.parameters.lower, self.parameters.upper)):
+            return
+        curves = self.read(index)
+        weights = np.ones((), curves.y.real.dtype) if curves.weights is None else curves.weights
+        bad = ~np.isnan(curves.y) & ((weights < 0) | np.isinf(weights))
+        if self.sigma and not self.sigma.varies and bad.any():
+            sample = int(bad.any(0).argmax())
+            raise ValueError(
+                f"sigma must be positive, but it is {self.sigma.common().ravel()[sample]:g} at "
+                f"sample {sample}. To leave a sample out, give it NaN or inf. For counts, use "
+                "loss='poisson' and no sigma."
+            )
+        _report_extreme_squares(curves.y, weights)
+
+    def mark(self) -> str:
+        """Return a digest of a few curves."""
+        return digest(self.read(self.inspected))
+
+    def identity(self) -> Identity:
+        """Describe the data. This reads all that is to be fitted."""
+        wanted = np.flatnonzero(self.mask)
+
+        def summary(field: Field) -> str:
+            if not field.varies:
+                return digest(field.common())
+            step = max(_DIGEST_BYTES // max(math.prod(field.tail) * field.dtype.itemsize, 1), 1)
+            blocks = (wanted[start : start + step] for start in range(0, len(wanted), step))
+            return digest([digest(field.rows(block)) for block in blocks])
+
+        return {
+            "the shape of y": f"{self.grid.shape} with samples along {self.grid.axes}",
+            "mask": digest(self.mask),
+            **{field.name: summary(field) for field in self.fields},
+        }
+
+
+def _report_extreme_squares(y: Values, weights: Values) -> None:
+    limits = np.finfo(y.dtype)
+    with np.errstate(all="ignore"):
+        sizes = np.abs(y.astype(complex) * weights)
+    largest = float(sizes[np.isfinite(sizes)].max(initial=0))
+    # Residuals are smaller than the data by up to the precision, and there are many of them.
+    least, most = math.sqrt(limits.tiny) / limits.eps, math.sqrt(limits.max) * limits.eps**0.5
+    if largest and not least < largest < most:
+        warn(
+            f"y reaches {largest:.3g} (in units of sigma, if there is one), and {limits.dtype} "
+            "cannot hold the squares of its residuals. The result may be wrong. Change the unit of "
+            "y first, or turn on jax_enable_x64."
+        )
+
+
+def with_coordinates(x: object, y: object, grid: Grid) -> object:
+    """Look up the names in `x` among the coordinates of `y`."""
+
+    def look_up(part: object) -> object:
+        coords = y.coords  # type: ignore[attr-defined]
+        if isinstance(part, str) and part not in coords:
+            raise ValueError(f"y has no coordinate {part!r}. It has {list(coords)}.")
+        return coords[part] if isinstance(part, str) else part
+
+    x = type(x)(map(look_up, x)) if type(x) in (tuple, list) else look_up(x)  # type: ignore[call-arg, call-overload]
+    along = set(x.dims) if is_data_array(x) else set()  # type: ignore[attr-defined]
+    dims = grid.dims or ()
+    if along and along <= {dims[axis] for axis in grid.curve_axes}:
+        raise ValueError(
+            f"x lies along {along}, but axis says that the samples of y lie along "
+            f"{[dims[axis] for axis in grid.axes]}. Pass axis={next(iter(along))!r}."
+        )
+    return x
+
+
+def _real(field: Field) -> Field:
+    if field.dtype.kind == "c":
+        raise ValueError(f"{field.name} must be real, but it is complex.")
+    return field.read_as(default_float())
+
+
+def _guesses(
+    grid: Grid, parameters: Parameters, guess: Mapping[str, object]
+) -> dict[str, Field] | None:
+    shapes = dict(parameters.shapes)
+    for name in guess:
+        if name not in shapes:
+            raise ValueError(
+                f"guess names {name!r}, which is not in bounds.{suggestion(name, shapes)}"
+            )
+    if not guess:
+        return None
+    return {
+        name: _real(grid.per_curve(f"guess[{name!r}]", guess.get(name, np.nan), shape))
+        for name, shape in shapes.items()
+    }
+
+
+def flat_mask(grid: Grid, mask: object) -> Values:
+    if mask is None:
+        return np.ones(grid.size, bool)
+    shape = as_source("mask", mask).shape
+    by_name = is_data_array(mask) and grid.dims is not None
+    if len(shape) > len(grid.batch) or (0 < len(shape) < len(grid.batch) and not by_name):
+        raise ValueError(
+            f"mask has shape {shape}, but it picks whole curves, and their shape is {grid.batch}. "
+            "To leave out samples, set them to NaN in y, or pass a masked array."
+        )
+    values = _real(grid.per_curve("mask", mask, ())).rows(None)
+    return abs(values) > 0  # NaN is false.

@@ -1,0 +1,37 @@
+"""Profile-likelihood intervals for all the curves of a fit, a chunk at a time."""
+
+import jax
+import numpy as np
+
+from ..._engine.watch import Watch, progress_bar
+from ..._solvers.curves import profile_interval
+from ..batch.plan import choose_devices
+from .schedule import Schedule
+from .statement import Statement
+
+
+def profile(
+    statement: Statement, params: np.ndarray, place: int, level: float, wanted: np.ndarray
+) -> np.ndarray:
+    """Return the two ends, as rows, for the parameter at `place`. They are NaN unless `wanted`."""
+    data, free = statement.data, statement.data.parameters.free
+    ends = np.where(wanted, params[:, place], np.nan)[None].repeat(2, axis=0)
+    if data.parameters.fixed[place]:
+        return ends
+    rank = free.tolist().index(place)
+
+    def work(index: np.ndarray, device: jax.Device) -> None:
+        curves = data.read(index).replace(guess=None)
+        ends[:, index] = profile_interval(
+            statement.model, curves, params[index][:, free], rank, level
+        )
+
+    local = [d for d in choose_devices(None) if d.process_index == jax.process_index()]
+    schedule, waiting = Schedule(work, local, data.curve_bytes, None), np.flatnonzero(wanted)
+    if statement.model.function.has_black_box:
+        schedule.use_one_thread()
+    first = schedule.warm_up(waiting)
+    with progress_bar(None, len(waiting), first, "curve") as bar:
+        for finished in schedule.work_through(waiting[first:], Watch(np.inf)):
+            bar.update(len(finished))
+    return ends

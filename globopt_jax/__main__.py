@@ -1,10 +1,13 @@
-"""Fit a NIST data set with no starting guess, then fit bootstrap resamples of it, each globally."""
+"""Fit the daily cycle in each pixel of weather data, then a NIST data set, with no guess."""
 
 import argparse
+import functools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import globopt_jax as go
 
@@ -12,9 +15,10 @@ from ._backend.timing import Timed, timed
 
 _MAX_RESAMPLES = 1_000_000
 _FORMS = {"cpu": "the CPU's form", "gpu": "an accelerator's form"}
+_SHADES = " .:-=+*#%@"
 
 
-def _seconds(timing: Timed[go.Result]) -> str:
+def _seconds(timing: Timed[go.Fit]) -> str:
     return f"compile {timing.compiling:.2f} s, run {timing.running:.2f} s"
 
 
@@ -32,48 +36,72 @@ def _options(argv: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def _main(argv: Sequence[str] | None = None) -> None:
-    options = _options(argv)
-    device = jax.devices()[0]
-    jax.config.update("jax_enable_x64", device.platform != "tpu")
-    case = go.problems.get(options.data)
+def _nist(name: str, resamples: int, forms: list[str]) -> None:
+    """Fit one data set, and check its error bars against NIST's and against a bootstrap."""
+    case = go.problems.get(name)
     problem, (t, y) = case.problem, case.args
     assert isinstance(problem, go.LeastSquares) and case.standard_errors is not None
     print(f"NIST {case.name}: {len(y)} observations, {case.n} parameters, no starting guess")
-    print(f"Device: {device.device_kind} (JAX {jax.__version__}, {jax.numpy.result_type(float)})\n")
+    model = lambda t, b: problem.residuals(b, t, 0.0)
+    fit_to = functools.partial(go.fit, model, t, bounds={"b": (problem.lower, problem.upper)})
 
-    timing = timed(lambda: go.minimize(problem, args=(t, y)))
+    timing = timed(lambda: fit_to(y))
     fit = timing.output
-    print(
-        f"One fit: {go.Status(int(fit.status)).name}, {fit.nfev:,} evaluations; {_seconds(timing)}"
-    )
-    print(f"Sum of squares: {fit.fun:.10e}   NIST: {case.minimum:.10e}\n", flush=True)
+    print(f"One fit: {go.Status(int(fit.status)).name}; {_seconds(timing)}")
+    print(f"Sum of squares: {fit.chi2:.10e}   NIST: {case.minimum:.10e}\n", flush=True)
 
     # A fit's residuals are smaller than the errors, by the degrees of freedom that it used.
-    residuals = np.asarray(problem.residuals(fit.x, t, y))
-    errors = (residuals - residuals.mean()) * np.sqrt(len(y) / (len(y) - case.n))
-    ys = y + residuals - np.random.default_rng(0).choice(errors, (options.resamples, len(y)))
-    on_cpu = device.platform == "cpu"
-    for form in [options.form] if options.form else _FORMS if on_cpu else ["gpu"]:
+    curve = fit.predict()
+    errors = (y - curve - np.mean(y - curve)) * np.sqrt(len(y) / fit.dof)
+    ys = curve + np.random.default_rng(0).choice(errors, (resamples, len(y)))
+    for form in forms:
         with go.extend.build_for(form):
-            timing = timed(
-                lambda: go.minimize_batch(problem, args=(t, ys), in_axes=(None, 0), progress=True)
-            )
+            timing = timed(lambda: fit_to(ys, progress=True))
         fits = timing.output
         outcome = f"{np.sum(fits.success):,} converged; {_seconds(timing)}"
         print(f"In {_FORMS[form]}, {len(ys):,} bootstrap fits: {outcome}\n", flush=True)
 
     table = {
-        "fit": fit.x,
+        "fit": fit.params["b"],
         "NIST": case.minimizers[0],
-        "std. error": np.sqrt(np.diag(go.covariance(problem, fit.x, args=(t, y)))),
+        "std. error": fit.stderr["b"],
         "NIST's": case.standard_errors,
-        "bootstrap 2.5%": np.percentile(fits.x, 2.5, axis=0),
-        "97.5%": np.percentile(fits.x, 97.5, axis=0),
+        "bootstrap 2.5%": np.percentile(fits.params["b"], 2.5, axis=0),
+        "97.5%": np.percentile(fits.params["b"], 97.5, axis=0),
     }
     print("  " + "".join(f"{name:>16}" for name in table))
     for i, row in enumerate(zip(*table.values(), strict=True)):
         print(f"b{i + 1}" + "".join(f"{value:16.8g}" for value in row))
+
+
+def daily_cycle(hours: Array, mean: Array, amplitude: Array, period: Array, peak: Array) -> Array:
+    return mean + amplitude * jnp.cos(2 * jnp.pi * (hours - peak) / period)
+
+
+def _weather() -> None:
+    """Fit every pixel of a cube, and print the map of one parameter."""
+    weather = go.problems.temperatures()
+    print("Air temperature over Britain and Ireland, hourly from 26 to 30 March 2019")
+    print("(ERA5; contains modified Copernicus Climate Change Service information)")
+    bounds = {"mean": None, "amplitude": (0, None), "period": (6, 48), "peak": (0, 48)}
+    timing = timed(lambda: go.fit(daily_cycle, weather.hours, weather.celsius, bounds))
+    print(f"{timing.output}\n{_seconds(timing)}\n")
+    amplitude = np.asarray(timing.output.params["amplitude"])
+    print(f"The amplitude, up to {amplitude.max():.1f} degrees. Land warms by day; sea does not.")
+    levels = np.round(amplitude / amplitude.max() * (len(_SHADES) - 1)).astype(int)
+    for row in levels[::2]:  # A character is about twice as tall as it is wide.
+        print("".join(_SHADES[level] for level in row).rstrip())
+
+
+def _main(argv: Sequence[str] | None = None) -> None:
+    options = _options(argv)
+    device = jax.devices()[0]
+    jax.config.update("jax_enable_x64", device.platform != "tpu")
+    print(f"Device: {device.device_kind} (JAX {jax.__version__}, {jnp.result_type(float)})\n")
+    forms = list(_FORMS) if device.platform == "cpu" else ["gpu"]
+    _weather()
+    print()
+    _nist(options.data, options.resamples, [options.form] if options.form else forms)
 
 
 if __name__ == "__main__":

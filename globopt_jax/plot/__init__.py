@@ -9,6 +9,7 @@ Each function draws on `ax`, or on a new figure if that is None, and returns the
 """
 
 from .charts import convergence, front, profile, statuses, sweep
+from .fits import fit, maps
 from .landscape import contours
 from .methods import boxes, ellipsoids, partition, populations, topograph
 
@@ -17,7 +18,9 @@ __all__ = [
     "contours",
     "convergence",
     "ellipsoids",
+    "fit",
     "front",
+    "maps",
     "partition",
     "populations",
     "profile",

@@ -4,21 +4,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 else:
-    Axes = Any
+    Axes = Figure = Any
 
 # From the palette of Okabe and Ito (2008), which readers with any colour vision can tell apart.
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#999999"
 
 
 def axis(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
+    return figure().add_subplot() if ax is None else ax
+
+
+def figure(inches: tuple[float, float] | None = None) -> Figure:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib. Run `pip install matplotlib`.") from error
-    return pyplot.figure(layout="constrained").add_subplot()
+    return pyplot.figure(figsize=inches, layout="constrained")
 
 
 def literal(name: Any) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._api.fit import Fit
 from .._api.pareto import Front
 from .._api.sweep import Choice, LogUniform, Study
 from .._model.result import Result
@@ -50,7 +51,7 @@ def _keep_in_view(ax: Axes, fun: np.ndarray, bound: np.ndarray) -> None:
             ax.set_ylim(least - reach, top + 0.05 * reach)
 
 
-def statuses(result: Result, *, ax: Axes | None = None) -> Axes:
+def statuses(result: Result | Fit, *, ax: Axes | None = None) -> Axes:
     """Draw how many instances of a batch ended with each status. Successes are blue."""
     counted = collections.Counter(np.ravel(result.status).tolist()).most_common()
     ax = axis(ax)

@@ -15,8 +15,9 @@ from . import regression as _regression
 from .case import Case
 from .control import controller
 from .families import draw
+from .weather import Temperatures, temperatures
 
-__all__ = ["Case", "controller", "draw", "get", "names"]
+__all__ = ["Case", "Temperatures", "controller", "draw", "get", "names", "temperatures"]
 
 _FAMILIES = {
     "box": _box.CASES,

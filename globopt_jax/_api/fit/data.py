@@ -235,4 +235,4 @@ def flat_mask(grid: Grid, mask: object) -> Values:
             "To leave out samples, set them to NaN in y, or pass a masked array."
         )
     values = _real(grid.per_curve("mask", mask, ())).rows(None)
-    return abs(values) > 0  # NaN is false.
+    return module_for(values).abs(values) > 0  # type: ignore[no-any-return]  # NaN is false.

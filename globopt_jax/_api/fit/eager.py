@@ -138,7 +138,7 @@ def fit_general(general: General, seeded: bool, table: Table, wanted: np.ndarray
             fitter.fit(chunk) if fitter else None,
             devices=run.devices,
             progress=run.progress,
-            checkpoint=folder and folder.path / f"curves-{digest(index)[-12:]}",
+            checkpoint=folder.path / f"curves-{digest(index)[-12:]}" if folder else None,
             time_limit=None if seconds == math.inf else max(seconds, 0),
         )
         timing = timed(solve)

@@ -84,7 +84,7 @@ def fit(
         absolute_sigma: Whether `sigma` is the true noise. If not, it only weights the samples, and
             the errors are scaled by the residuals.
         loss: "squared"; "poisson" for counts; or SciPy's "huber", "soft_l1" or "cauchy".
-        loss_scale: SciPy's `f_scale`: the residual, in units of `sigma`, at which an outlier begins.
+        loss_scale: SciPy's `f_scale`: the residual, in units of `sigma`, where outliers begin.
         mask: A map of the curves to fit. The others cost nothing, and get NaN and `MASKED`.
         axis: The axis of the samples, a tuple of axes for images, or the name of a dimension.
         known: Numbers or maps for arguments of the model that are not fitted.

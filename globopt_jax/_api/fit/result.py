@@ -154,7 +154,7 @@ class Fit(Record, Storable):
                 + suggestion(name, places)
             )
         params = self._rows().params
-        wanted = flat_mask(statement.data.grid, mask) & ~np.isnan(params).any(axis=1)
+        wanted = np.asarray(flat_mask(statement.data.grid, mask)) & ~np.isnan(params).any(axis=1)
         ends = [
             intervals.profile(statement, np.asarray(params), place, float(level), wanted)
             for place in places[name].ravel().tolist()
@@ -219,7 +219,7 @@ class Fit(Record, Storable):
         return self.replace(
             params=groups["params"],
             stderr=groups["stderr"],
-            at_bound=Flags(self._form.shapes, groups["at_bound"].values()),
+            at_bound=Flags(self._form.shapes, groups["at_bound"].values()),  # type: ignore[arg-type]
             covariance=next(variables),
             known={name: labelled(name, values) for name, values in self.known.items()},
             **{name: labelled(name, getattr(self, name)) for name in names},

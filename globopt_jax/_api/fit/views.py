@@ -56,7 +56,7 @@ def lines_of_one(rows: Rows, names: tuple[str, ...]) -> list[tuple[str, str]]:
         names, rows.params[0], rows.stderr[0], rows.at_bound[0], strict=True
     ):
         note = " (at a bound)" if at_bound else " (undetermined)" if np.isinf(error) else ""
-        lines.append((name, _with_error(value, error) + note))
+        lines.append((name, with_error(value, error) + note))
     lines.append(("chi2", f"{rows.chi2[0]:.6g}, with {rows.dof[0]} degrees of freedom"))
     if np.isfinite(rival := rows.rival[0]):
         doubt = ", so the answer is ambiguous" if rival < _AMBIGUOUS else ""
@@ -67,7 +67,7 @@ def lines_of_one(rows: Rows, names: tuple[str, ...]) -> list[tuple[str, str]]:
     return lines
 
 
-def _with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float) -> str:
     """Spell a value to the second digit of its error, as far as its type has digits."""
     if not (0 < error < np.inf and value):
         return f"{value:.6g}" + (f" ± {error:.2g}" if error > 0 else "")
@@ -119,16 +119,19 @@ def unused(name: str, taken: Iterable[str]) -> str:
     return unused(f"{name}_", taken) if name in taken else name
 
 
-def as_dataframe(rows: Rows, shapes: Shapes, batch: Shape, labels: Labels) -> "pandas.DataFrame":
-    module, names = optional_module("pandas", "to_dataframe"), flat_names(shapes)
-    table: dict[str, object] = {name: rows.params[:, place] for place, name in enumerate(names)}
+def columns(rows: Rows, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """Return a flat column for each number that a curve has, but for the covariance."""
+    table = {name: np.asarray(rows.params[:, place]) for place, name in enumerate(names)}
     for field in ("stderr", "at_bound"):
         for place, name in enumerate(names):
             table[unused(f"{name}_{field}", table)] = getattr(rows, field)[:, place]
-    measures: dict[str, object] = {**_measures(rows)}
+    return table | {unused(name, table): column for name, column in _measures(rows).items()}
+
+
+def as_dataframe(rows: Rows, shapes: Shapes, batch: Shape, labels: Labels) -> "pandas.DataFrame":
+    module, names = optional_module("pandas", "to_dataframe"), flat_names(shapes)
     statuses = module.Categorical.from_codes(rows.status, [status.name for status in Status])
-    measures["status"] = statuses.remove_unused_categories()
-    table |= {unused(name, table): column for name, column in measures.items()}
+    table = columns(rows, names) | {unused("status", names): statuses.remove_unused_categories()}
     return module.DataFrame(table, index=labels.as_index(batch))
 
 
@@ -159,4 +162,4 @@ def as_dataset(rows: Rows, shapes: Shapes, batch: Shape, labels: Labels) -> "xar
     for name, column in _measures(rows).items():
         add(name, column, [], **(flags if name == "status" else {}))
     dataset = module.Dataset(variables, labels.as_coords())
-    return dataset.assign_coords(dict.fromkeys(pair, list(flat_names(shapes))))  # type: ignore[no-any-return]
+    return dataset.assign_coords({dim: list(flat_names(shapes)) for dim in pair})  # type: ignore[no-any-return]

@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - index.md
   - Guide:
+      - fitting.md
       - results.md
       - choosing.md
       - from-scipy.md

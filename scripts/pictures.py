@@ -12,7 +12,7 @@ IMAGES = ROOT / "docs" / "images"
 
 
 def pixels() -> None:
-    """The last figure of the first notebook."""
+    """The local and the global fit of the first notebook."""
     cells = json.loads((ROOT / "notebooks" / "1_many_fits.ipynb").read_text())["cells"]
     names: dict = {}
     for cell in cells[1:]:  # The first cell installs the package.

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._backend.keys import unwrapped
 from ..._backend.memory import size_of
 from ..._backend.timing import timed
 from ..._backend.warning import warn
@@ -149,7 +148,7 @@ def fit_general(general: General, seeded: bool, table: Table, wanted: np.ndarray
 
 
 def _identity(statement: Statement, key: Array, solver: Identity) -> Identity:
-    return statement.identity() | {"key": digest(unwrapped(key))} | solver
+    return statement.identity() | {"key": digest(key)} | solver
 
 
 def _open(path: str | os.PathLike[str], identity: Identity, statement: Statement) -> Folder:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping, Sequence
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,6 +13,7 @@ from ..._backend.warning import warn
 from ..._engine.solver import Solver
 from ..._engine.table import Table
 from ..._engine.watch import check_time_limit, is_tracing, refuse_when_tracing
+from ..._model.layout import is_traced
 from ..._model.status import Status
 from ..._solvers.curves import Curves
 from ..batch.plan import check_batch_size
@@ -175,10 +177,16 @@ def _choose(general: General, example: Curves) -> tuple[str | None, bool]:
 
 
 def _one_key(key: Array | None) -> Array:
+    """Return the words of a key, on the host unless it is traced."""
     key = check_key(key)
-    if unwrapped(key).ndim != 1:
+    if is_traced(key):
+        words = unwrapped(key)
+    else:
+        with jax.core.eval_context():
+            words = np.asarray(unwrapped(key))
+    if words.ndim != 1:
         raise ValueError("fit takes one key, which all curves share.")
-    return key  # type: ignore[no-any-return]
+    return words  # type: ignore[no-any-return]
 
 
 def _as_dict(name: str, values: object) -> dict[str, object]:

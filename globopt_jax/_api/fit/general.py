@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._backend.keys import unwrapped
 from ..._engine.solver import Solver
 from ..._model.layout import is_traced
 from ..._model.result import Result
@@ -22,12 +21,7 @@ from ..._solvers.multistart import Multistart
 from ..batch import minimize_batch
 from .arrays import module_for
 from .rows import Rows
-from .schedule import padded_blocks
 from .statement import Point, Statement, centre
-
-_ASSESSED_AT_ONCE = 256
-
-_assess = jax.jit(curves.assess)
 
 
 def fast_path_refusal(statement: Statement, example: Curves) -> str | None:
@@ -94,9 +88,9 @@ class General:
 
     def screened(self, chunk: Curves) -> Rows:
         """Return rows whose status tells of the curves that no solver could fit."""
-        middle = centre(self.statement.model.lower, self.statement.model.upper)
-        fits = self._assessed(chunk, np.broadcast_to(middle, (len(chunk), len(middle))))
-        return Rows.of(fits, self.statement.data.parameters)
+        model = self.statement.model
+        middle = np.broadcast_to(centre(model.lower, model.upper), (len(chunk), model.n))
+        return Rows.of(curves.assess(model, chunk, middle), self.statement.data.parameters)
 
     def fit(
         self,
@@ -114,7 +108,6 @@ class General:
         scaled = not self.proves
         start = chunk.guess if first is None else first.params
         chunk = chunk.replace(guess=None)
-        words = unwrapped(self.key)
         result = minimize_batch(
             statement.problem(scaled, squares=not self.proves),
             self.solver,
@@ -122,7 +115,7 @@ class General:
             in_axes=(chunk.axes,),
             x0=None if start is None else self._completed(start, scaled),
             # With one key for all, a curve's result does not depend on its place.
-            key=module_for(words).broadcast_to(words, (len(chunk), *words.shape)),
+            key=module_for(self.key).broadcast_to(self.key, (len(chunk), *self.key.shape)),
             max_evals=self.max_evals,
             batch_size=self.batch_size,
             devices=devices,
@@ -134,7 +127,7 @@ class General:
         result = jax.tree.map(xp.asarray, result)
         params = xp.clip(statement.from_point(result.x, scaled), model.lower, model.upper)
         found = xp.isfinite(result.fun)
-        fits = self._assessed(chunk, xp.where(found[:, None], params, np.nan))
+        fits = curves.assess(model, chunk, xp.where(found[:, None], params, np.nan))
         invalid = (fits.status == Status.INVALID_INPUT) & (found | (fits.dof < 0))
         fits = fits.replace(
             status=xp.where(invalid, fits.status, result.status),
@@ -154,16 +147,6 @@ class General:
         )
         complete = lambda a, low, high: xp.where(xp.isfinite(a), a, centre(low, high))
         return jax.tree.map(complete, given, lower, upper)  # type: ignore[no-any-return]
-
-    def _assessed(self, chunk: Curves, params: Values) -> Fits:
-        model = self.statement.model
-        if is_traced((model, chunk, params)):
-            return _assess(model, chunk, params)  # type: ignore[no-any-return]
-        parts = [
-            jax.device_get(_assess(model, chunk.replace(guess=None).take(rows), params[rows]))
-            for rows, _ in padded_blocks(len(chunk), _ASSESSED_AT_ONCE)
-        ]
-        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(chunk)], *parts)  # type: ignore[no-any-return]
 
     def _rival(self, result: Result, fits: Fits, first: Fits | None) -> Values:
         """Take the rival from the minima that the solver kept, if it is one that looks for more."""

@@ -1,7 +1,7 @@
 """The model's values at the fitted parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import jax
 import numpy as np
@@ -15,7 +15,6 @@ from .grid import ANY_LENGTH, Grid
 from .inputs import Inputs
 from .labels import optional_module
 from .model import Model, call, in_usable_types
-from .schedule import padded_blocks
 
 _BLOCK_BYTES = 2**23
 
@@ -51,7 +50,7 @@ def values_at(model: Model, grid: Grid, x: object, maps: Mapping[str, Values]) -
     dtype = function.trace.jaxpr.outvars[0].aval.dtype  # type: ignore[attr-defined]
     values = np.empty((grid.size, *function.shape), dtype)
     most = _BLOCK_BYTES // max(math.prod(function.shape) * dtype.itemsize, 1) + 1
-    for rows, part in padded_blocks(grid.size, most):
+    for rows, part in _padded_blocks(grid.size, most):
         block = np.asarray(_evaluate(function, shared, inputs.own(rows), rows))
         values[part] = block[: part.stop - part.start]
     return values.reshape(shape)
@@ -78,3 +77,14 @@ def _evaluate(
 ) -> Array:
     """`rows` gives the number of curves, since there may be nothing else in which they differ."""
     return jax.vmap(lambda own, _: function(shared, own))(own, rows)
+
+
+def _padded_blocks(count: int, most: int) -> Iterator[tuple[np.ndarray, slice]]:
+    """Yield rows in blocks of one size, a power of two so that it is seldom new to the compiler.
+
+    The last block repeats its last row. The slice is that of the rows that a block stands for.
+    """
+    size = 1 << min((count - 1).bit_length(), most.bit_length() - 1)
+    for start in range(0, count, size):
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        yield rows, slice(start, min(start + size, count))

@@ -93,14 +93,3 @@ class Schedule:
         with enable_x64(self._x64), jax.default_device(device), building_for(self._platform):
             self.work(index, device)
         return time.perf_counter() - began
-
-
-def padded_blocks(count: int, most: int) -> Iterator[tuple[np.ndarray, slice]]:
-    """Yield rows in blocks of one size, a power of two so that it is seldom new to the compiler.
-
-    The last block repeats its last row. The slice is that of the rows that a block stands for.
-    """
-    size = 1 << min((count - 1).bit_length(), most.bit_length() - 1)
-    for start in range(0, count, size):
-        rows = np.minimum(np.arange(start, start + size), count - 1)
-        yield rows, slice(start, min(start + size, count))

@@ -108,7 +108,8 @@ def _seed(key: Array | None) -> int:
     """Tables are laid out by the host, which cannot read a traced key."""
     if key is None or is_traced(key):
         return 0
-    return int(np.asarray(jax.random.key_data(key), np.uint64).sum())
+    with jax.core.eval_context():
+        return int(np.asarray(jax.random.key_data(key), np.uint64).sum())
 
 
 def _fit(search: Search, model: CurveModel, curves: Curves) -> Fits:

@@ -58,6 +58,8 @@ def _is_self_contained(equation: jex.JaxprEqn) -> bool:
         return math.prod(shapes[0]) < LIBRARY_SIZE
     if name == "dot_general":
         return min(map(len, shapes)) <= 1 and max(map(math.prod, shapes)) < LIBRARY_SIZE
+    if name == "device_put":  # JAX 0.7 puts each NumPy constant on no device in particular.
+        return all(device is None for device in equation.params["devices"])
     return name in _SELF_CONTAINED
 
 

@@ -43,11 +43,19 @@ def each(function: Callable[[R], T], rows: R, active: Array, idle: T | None = No
         shapes = jax.eval_shape(function, row(0))
         idle = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape), a.dtype), shapes)
 
-    def visit(i: Array, outputs: T) -> T:
-        write = lambda old: jax.tree.map(lambda a, b: put(a, i, b[None]), old, function(row(i)))
-        return lax.cond(row_at(active, i), write, lambda old: old, outputs)  # type: ignore[no-any-return]
+    # A branch in the loop would copy all the outputs, so it leaps from one active row to the next.
+    count = len(active)
+    places = jnp.where(active, jnp.arange(count, dtype=jnp.int32), count)
+    following = jnp.append(lax.cummin(places, reverse=True), jnp.int32(count))
 
-    return in_kernels(lambda: lax.fori_loop(0, len(active), visit, idle))  # type: ignore[no-any-return]
+    def visit(carry: tuple[Array, T]) -> tuple[Array, T]:
+        i, outputs = carry
+        outputs = jax.tree.map(lambda a, b: put(a, i, b[None]), outputs, function(row(i)))
+        return row_at(following, i + 1), outputs
+
+    return in_kernels(
+        lambda: lax.while_loop(lambda c: c[0] < count, visit, (following[0], idle))[1]
+    )  # type: ignore[no-any-return]
 
 
 def block_width(row_bytes: int, count: int) -> int:

@@ -56,7 +56,8 @@ class Separable(Record):
         parameter, column = np.array(self.form.slopes, int).reshape(-1, 2).T
         picks = np.eye(self.form.columns, dtype=theta.dtype)[column]
         moves = np.eye(self.form.n, dtype=theta.dtype)[parameter, self.form.linear :]
-        return jax.vmap(slope)(picks, moves)
+        slopes = jax.vmap(slope)(picks, moves)
+        return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
 Expansion = tuple[Array, Array]
@@ -82,7 +83,7 @@ def jacobian(form: Form, expansion: Expansion, params: Array) -> Array:
     """Return the derivative of the samples by each parameter, as rows."""
     columns, slopes = expansion
     parameter, column = np.array(form.slopes, int).reshape(-1, 2).T
-    rows = coefficients(form, params)[column][:, None] * jnp.where(jnp.isfinite(slopes), slopes, 0)
+    rows = coefficients(form, params)[column][:, None] * slopes
     if parameter.tolist() != list(form.nonlinear):
         ends = np.searchsorted(parameter, [(i, i + 1) for i in form.nonlinear])
         rows = jnp.stack([jnp.sum(rows[start:stop], axis=0) for start, stop in ends])

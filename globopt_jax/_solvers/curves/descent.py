@@ -7,13 +7,13 @@ square are reweighted at each step. Nothing here depends on the model's formula.
 
 import enum
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backend.control import when
 from ..._backend.linalg import combine, dot
 from ..._backend.pool import select
 from ..._backend.record import Record, static
@@ -22,7 +22,7 @@ from .batches import each
 from .columns import Expansion, coefficients, jacobian
 from .records import Values
 from .samples import Samples
-from .squares import DEPENDENT, Limits, column_sizes, factor, limited_step, times
+from .squares import DEPENDENT, Limits, column_sizes, factor, limited_step, times, total
 from .structure import Form
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-24, 1e12
@@ -93,13 +93,22 @@ class Descent(Record):
     outcome: Values
 
 
-def begin(xp: ModuleType, starts: Values, where: Values) -> Descent:
+class _Solution(NamedTuple):
+    """A trial with its linear parameters solved for. `size` is the weighted curve's length."""
+
+    params: Array
+    cost: Array
+    triangle: Array
+    size: Array
+
+
+def begin(xp: ModuleType, form: Form, starts: Values, where: Values) -> Descent:
     count, n = starts.shape
     full = lambda value, *shape: xp.full((count, *shape), value, starts.dtype)
     return Descent(
         params=starts,
         cost=full(np.inf),
-        triangle=full(0, n, n + 1),
+        triangle=full(0, form.height, n + 1),
         blur=full(0),
         trial=starts,
         promise=full(0),
@@ -135,24 +144,19 @@ def _advance(
     space: Space, state: Descent, expansion: Expansion, samples: Samples, goal: Goal
 ) -> Descent:
     form = space.form
-    columns, slopes = (jnp.where(samples.weights > 0, part, 0) for part in expansion)
-    params, values, cost = _project(form, state, columns, samples, goal)
+    solve = _solve_squares if form.loss == "squared" else _solve_reweighted
+    params, cost, triangle, size = solve(form, state, expansion, samples, goal)
+    eps = jnp.finfo(cost.dtype).eps
+    blur = eps * (4 * cost + 4 * size * jnp.sqrt(cost / samples.used) + 16 * eps * size**2)
     improved = cost < state.cost
-
-    def move(state: Descent) -> Descent:
-        triangle, blur = _linearize(
-            form, jacobian(form, (columns, slopes), params), values, samples
-        )
-        eps = jnp.finfo(cost.dtype).eps
-        blur = eps * (4 * cost + 4 * blur * jnp.sqrt(cost / samples.used) + 16 * eps * blur**2)
-        return state.replace(params=params, cost=cost, triangle=triangle, blur=blur)
+    moved = state.replace(params=params, cost=cost, triangle=triangle, blur=blur)
 
     # The rule of Nielsen (1999), with a quicker fall.
     ratio = jnp.minimum((state.cost - cost) / state.promise, 1)
     change = jnp.where(improved, jnp.maximum(0.1, 1 - (2 * ratio - 1) ** 3), 8)
     damping = state.damping * jnp.where(state.steps > 0, change, 1)
     damping = jnp.where(improved, damping, jnp.maximum(damping, 1e-6))
-    state = when(improved, move, state).replace(damping=damping, steps=state.steps + 1)
+    state = select(improved, moved, state).replace(damping=damping, steps=state.steps + 1)
     return _propose(space, state, samples, goal, improved)
 
 
@@ -161,7 +165,7 @@ def _limits(form: Form, params: Array, lower: Array, upper: Array, goal: Goal) -
     first, second = np.array(form.ties, int).reshape(-1, 2).T
     eye = np.eye(form.n, len(lower), dtype=params.dtype)
     gaps = jnp.where(goal.keeps_order, params[second] - params[first], jnp.inf)
-    return Limits(lower, upper, jnp.asarray(eye[first] - eye[second]), gaps)
+    return Limits(lower, upper, eye[first] - eye[second], gaps)
 
 
 def _admit(form: Form, params: Array, goal: Goal) -> Array:
@@ -181,41 +185,60 @@ def _stepped(params: Array, moved: Array, step: Array, limits: Limits, goal: Goa
     return jnp.concatenate([moved, params[count:]])
 
 
-def _project(
-    form: Form, state: Descent, columns: Array, samples: Samples, goal: Goal
-) -> tuple[Array, Array, Array]:
-    """Solve for the linear parameters at the trial. Return the point, its values and its cost."""
+def _projected(form: Form, params: Array, triangle: Array, goal: Goal) -> Array:
+    """Solve for the linear parameters, given their columns and the residuals as a triangle."""
+    count = form.linear
+    ridge = jnp.finfo(params.dtype).eps * column_sizes(triangle)
+    limits = _limits(
+        form, params, (goal.lower - params)[:count], (goal.upper - params)[:count], goal
+    )
+    step = limited_step(triangle, ridge, limits, hold=False)
+    return _admit(form, _stepped(params, params[:count] + step, step, limits, goal), goal)
+
+
+def _solve_squares(
+    form: Form, state: Descent, expansion: Expansion, samples: Samples, goal: Goal
+) -> _Solution:
+    """One factorization of all the rows leaves only small algebra."""
+    weights, params = samples.weights, jnp.asarray(state.trial)
+    blocks = (jnp.where(weights > 0, block * weights, 0) for block in (*expansion, samples.y[None]))
+    rows = factor(*blocks)[0].T
+    columns, slopes, y = rows[: form.columns], rows[form.columns : -1], rows[-1]
+    residuals = lambda params: combine(coefficients(form, params), columns) - y
+    if count := form.linear:
+        triangle = jnp.concatenate([columns[:count], residuals(params)[None]]).T[:count]
+        params = _projected(form, params, triangle, goal)
+    left = residuals(params)
+    triangle = jnp.concatenate([jacobian(form, (columns, slopes), params), left[None]]).T[:-1]
+    return _Solution(params, dot(left, left), triangle, jnp.sqrt(dot(y, y)))
+
+
+def _solve_reweighted(
+    form: Form, state: Descent, expansion: Expansion, samples: Samples, goal: Goal
+) -> _Solution:
+    columns, slopes = (jnp.where(samples.weights > 0, part, 0) for part in expansion)
+    compared = lambda values: (form.loss, samples.scale, values, samples.y, samples.weights)
 
     def judged(params: Array) -> tuple[Array, Array, Array]:
         values = combine(coefficients(form, params), columns)
-        terms = losses.relaxed_terms(form.loss, samples.scale, values, samples.y, samples.weights)
-        return params, values, times(terms, jnp.ones_like(terms))
+        return params, values, total(losses.relaxed_terms(*compared(values)))
 
-    before = params, values, _ = judged(jnp.asarray(state.trial))
-    if not (count := form.linear):
-        return before
-    weights = losses.reweighted(form.loss, samples.scale, values, samples.y, samples.weights)
-    if samples.focus is not None:
-        weights = jnp.where(state.steps > 0, weights, samples.focus)
-    triangle, _ = factor(columns[:count] * weights, (values - samples.y) * weights)
-    ridge = jnp.finfo(values.dtype).eps * column_sizes(triangle)
-    room = (goal.lower - params)[:count], (goal.upper - params)[:count]
-    limits = _limits(form, params, *room, goal)
-    step = limited_step(triangle, ridge, limits, hold=False)
-    after = judged(_admit(form, _stepped(params, params[:count] + step, step, limits, goal), goal))
-    # Reweighted least squares need not lower a Poisson deviance.
-    return after if form.loss == "squared" else select(before[2] < after[2], before, after)
-
-
-def _linearize(form: Form, rows: Array, values: Array, samples: Samples) -> tuple[Array, Array]:
-    """Return the triangle of the loss's quadratic model, and the length of the weighted values."""
-    compared = form.loss, samples.scale, values, samples.y, samples.weights
-    weights = losses.reweighted(*compared)
+    before = params, values, cost = judged(jnp.asarray(state.trial))
+    if form.linear:
+        weights = jnp.where(state.steps > 0, losses.reweighted(*compared(values)), samples.focus)
+        triangle, _ = factor(
+            columns[: form.linear] * weights, ((values - samples.y) * weights)[None]
+        )
+        after = judged(_projected(form, params, triangle[:-1], goal))
+        # Reweighted least squares need not lower a Poisson deviance.
+        params, values, cost = select(cost < after[2], before, after)
+    weights = losses.reweighted(*compared(values))
     target, weighted = weights * (values - samples.y), weights * values
     if form.loss in losses.ROBUST:
-        share = jnp.sqrt(jnp.maximum(losses.curvature(*compared), _LEAST_CURVATURE))
+        share = jnp.sqrt(jnp.maximum(losses.curvature(*compared(values)), _LEAST_CURVATURE))
         weights, target = weights * share, target / share
-    return factor(rows * weights, target)[0], jnp.sqrt(times(weighted, weighted))
+    triangle, _ = factor(jacobian(form, (columns, slopes), params) * weights, target[None])
+    return _Solution(params, cost, triangle[:-1], jnp.sqrt(times(weighted, weighted)))
 
 
 def _propose(
@@ -229,7 +252,8 @@ def _propose(
     # A parameter is damped by the effect that the linear ones cannot take over. One of hardly any
     # effect is damped enough to stay within its range.
     units = jnp.where(space.logarithmic, params, 1)
-    own_rows = (index[:, None] >= form.linear) | (index[:, None] == index)
+    row = np.arange(len(matrix))[:, None]
+    own_rows = (row >= form.linear) | (row == index)
     effects = jnp.max(jnp.abs(jnp.where(own_rows, matrix, 0)), axis=0)
     stiffness = jnp.maximum(effects * units, state.stiffness / 2)
     least = jnp.where(is_linear, 0, jnp.sqrt(state.cost) / space.spans)

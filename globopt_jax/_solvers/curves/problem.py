@@ -127,7 +127,7 @@ class Problem(Record):
             return run.choose(where, run.map(block, (*rows, state), where, self.row_bytes), state)
 
         going = lambda state: state.outcome == Outcome.RUNNING.value
-        return run.repeat(stage, (curves, goals), begin(run.xp, starts, where), going)
+        return run.repeat(stage, (curves, goals), begin(run.xp, self.form, starts, where), going)
 
     def appraise(self, run: Runner, batch: Batch, params: Values, where: Values) -> Appraisal:
         def block(rows: tuple[Batch, Values], active: Values) -> Appraisal:

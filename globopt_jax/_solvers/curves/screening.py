@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.linalg import combine
+from ..._backend.pool import put
 from ..._backend.record import Record, static
 from . import losses
 from .batches import each
@@ -126,7 +127,8 @@ def _costs(
                 row[j] -= sum(above[i] * above[j] for above in root)
                 if shadows:
                     row[j] -= sum(
-                        a * b for a, b in zip(*(shadows[k].swapaxes(0, 1) for k in (i, j)))
+                        a * b
+                        for a, b in zip(*(shadows[k].swapaxes(0, 1) for k in (i, j)), strict=True)
                     )
             scale = lax.rsqrt(jnp.abs(row[i]) + ridge)
             z[i] = (z[i] - sum(above[i] * z[k] for k, above in enumerate(root))) * scale
@@ -194,7 +196,8 @@ def hold(
         weights = _focus_at(form, params, columns, samples)
         rest = combine(coefficients(form, jnp.where(kept, params, 0)), columns)
         rows = jnp.where(kept[:, None], jacobian(form, (columns, slopes), params), 0)
-        return factor(rows * weights, (samples.y - rest) * weights)[1], weights
+        triangle, units = factor(rows * weights, ((samples.y - rest) * weights)[None])
+        return put(units, form.n, units[-1:] * triangle[-1, -1]), weights
 
     return each(one, (params, expansion, samples), active)
 

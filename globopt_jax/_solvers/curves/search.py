@@ -88,7 +88,9 @@ class Search:
         xp, count, n = self.xp, len(where), self.form.n
         full = lambda value, *shape: xp.full((count, *shape), value, batch.samples.y.dtype)
         leading = self.problem.admit(self.run, full(0, n) + self.screen.centre)
-        best = Best(leading, full(np.inf), full(0, n, n), xp.zeros(count, bool), full(np.inf))
+        best = Best(
+            leading, full(np.inf), full(0, self.form.height, n), xp.zeros(count, bool), full(np.inf)
+        )
         if self.levels:
             starts = self.screen.whole(batch, where, 0, _FIRST_PICKS)
             leading = starts.params[:, 0]

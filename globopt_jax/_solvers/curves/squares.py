@@ -4,15 +4,20 @@ The normal equations would lose twice the digits: all of them for a line over ti
 float32 for most sums of exponentials.
 """
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._backend.control import repeat_while
 from ..._backend.device import is_serial
-from ..._backend.linalg import combine, dot
+from ..._backend.linalg import combine, diagonal, dot
 from ..._backend.pool import put, row_at
+
+T = TypeVar("T")
 
 # What is left of a column counts as rounding below this many roundings of its length.
 DEPENDENT = 16
@@ -23,41 +28,51 @@ def times(rows: Array, vector: Array) -> Array:
     return jnp.matmul(rows, vector, precision="highest") if is_serial() else dot(rows, vector)
 
 
-def orthogonalize(rows: Array, count: int, floors: Array | None = None) -> tuple[Array, Array]:
-    """Take each of the first `count` rows out of all later ones.
+def total(terms: Array) -> Array:
+    return times(terms, jnp.ones_like(terms))
 
-    Also return the products of each with all rows, at its turn. A row whose squared length has by
-    then fallen to its floor is passed over, and its products are 0.
+
+def stacked(*blocks: Array) -> Array:
+    """Concatenate rows. A CPU would choose among the blocks anew for each element."""
+    if not is_serial():
+        return jnp.concatenate(blocks)
+    rows = jnp.zeros((sum(map(len, blocks)), blocks[0].shape[1]), blocks[0].dtype)
+    for block, start in zip(
+        blocks, itertools.accumulate(map(len, blocks), initial=0), strict=False
+    ):
+        rows = put(rows, start, block)
+    return rows
+
+
+def _sweep(step: Callable[[Array, T], T], count: int, start: T) -> T:
+    return lax.fori_loop(0, count, step, start, unroll=not is_serial())  # type: ignore[no-any-return]
+
+
+def factor(*blocks: Array) -> tuple[Array, Array]:
+    """Return R and the rows of `Q.T`, where the rows of the blocks are the columns of `Q @ R`.
+
+    A column that depends on those before it has a row of zeros in R.
     """
-    index = jnp.arange(len(rows))
+    rows = stacked(*blocks)
+    (count, m), info, index = rows.shape, jnp.finfo(rows.dtype), np.arange(len(rows))
+    # This scale keeps the squares in range.
+    sizes = times(jnp.abs(rows), jnp.full(m, 1 / m, rows.dtype)) + info.tiny
 
     def remove(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, table = carry
         row = row_at(rows, k)
         products = times(rows, row)
-        square = row_at(products, k)
-        counts = square > (0 if floors is None else row_at(floors, k))
-        shares = jnp.where(counts & (index > k), products / square, 0)
-        kept = jnp.where(counts & (index >= k), products, 0)
-        return rows - shares[:, None] * row, put(table, k, kept[None])
+        square, above = row_at(products, k), lax.dynamic_index_in_dim(table, k, 1, False)
+        # A NaN must spread, so the test is for the opposite.
+        is_spent = (square == 0) | (square < (DEPENDENT * info.eps) ** 2 * dot(above, above))
+        shares = jnp.where(is_spent | (index <= k), 0, products / square)
+        entries = jnp.where(is_spent | (index < k), 0, products / jnp.sqrt(square))
+        return rows - shares[:, None] * row, put(table, k, entries[None])
 
-    start = rows, jnp.zeros((count, len(rows)), rows.dtype)
-    return lax.fori_loop(0, count, remove, start, unroll=not is_serial())  # type: ignore[no-any-return]
-
-
-def factor(columns: Array, target: Array) -> tuple[Array, Array]:
-    """Return `[R, Q.T @ target]` for `columns.T = Q @ R`, and the rows `[Q.T, remainder]`."""
-    count, info = len(columns), jnp.finfo(target.dtype)
-    rows = jnp.concatenate([columns, target[None]])
-    # Scaling by the sum of magnitudes keeps the squares in range, and the lengths near 1.
-    sizes = times(jnp.abs(rows), jnp.full_like(target, len(target) ** -0.5))
-    sizes = jnp.where(sizes > info.tiny, sizes, 1)
-    floors = jnp.full(count, (DEPENDENT * info.eps) ** 2)
-    rows = rows * (1 / sizes)[:, None]
-    rows, table = orthogonalize(rows, count, floors * times(rows**2, jnp.ones_like(target))[:count])
-    squares = jnp.sum(jnp.where(jnp.eye(count, count + 1, dtype=bool), table, 0), axis=1)
-    scales = jnp.where(squares > 0, lax.rsqrt(squares), 0)
-    return table * scales[:, None] * sizes, rows * jnp.append(scales, sizes[-1])[:, None]
+    start = rows * (1 / sizes)[:, None], jnp.zeros((count, count), rows.dtype)
+    rows, table = _sweep(remove, count, start)
+    pivots = diagonal(table)
+    return table * sizes, rows * jnp.where(pivots > 0, 1 / pivots, 0)[:, None]
 
 
 def column_sizes(triangle: Array) -> Array:
@@ -71,11 +86,17 @@ def solve_damped(triangle: Array, damping: Array) -> tuple[Array, Array]:
 
     Also return rows `axes` for which `axes.T @ axes` is the inverse of the normal matrix.
     """
-    n = len(triangle)
-    rows = jnp.concatenate([triangle.T, jnp.eye(n + 1, n, dtype=damping.dtype) * damping], axis=1)
-    rows, _ = orthogonalize(rows, n)
+    n, index = len(damping), np.arange(len(damping) + 1)
+
+    def remove(k: Array, rows: Array) -> Array:
+        row = row_at(rows, k)
+        products = dot(rows, row)
+        return rows - jnp.where(index > k, products / row_at(products, k), 0)[:, None] * row
+
+    rows = jnp.concatenate([triangle.T, np.eye(n + 1, n, dtype=damping.dtype) * damping], axis=1)
+    rows = _sweep(remove, n, rows)
     # The damping's block has recorded the row operations.
-    moves = rows[:, n:] / damping
+    moves = rows[:, -n:] / damping
     return moves[n], moves[:n] * lax.rsqrt(dot(rows[:n], rows[:n]))[:, None]
 
 
@@ -102,10 +123,10 @@ def limited_step(triangle: Array, damping: Array, limits: Limits, *, hold: bool)
     from the outset to those that the gradient presses on, so that it is 0 only at the minimum. A
     bound that is met is returned exactly.
     """
-    n = len(triangle)
+    n = len(damping)
     sizes = jnp.maximum(column_sizes(triangle), damping)
     scaled = triangle / jnp.append(sizes, 1)
-    eye = jnp.eye(n, dtype=sizes.dtype)
+    eye = np.eye(n, dtype=sizes.dtype)
     tie_sizes = jnp.max(jnp.abs(limits.ties) / sizes, axis=1, initial=jnp.finfo(sizes.dtype).tiny)
     normals = jnp.concatenate([-eye, eye, limits.ties / sizes / tie_sizes[:, None]])
     room = jnp.concatenate([-limits.lower * sizes, limits.upper * sizes, limits.gaps / tie_sizes])

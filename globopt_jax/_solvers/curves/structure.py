@@ -49,6 +49,11 @@ class Form:
         return self.linear + self.has_rest
 
     @property
+    def height(self) -> int:
+        """The rows of a descent's factored Jacobian."""
+        return self.columns + len(self.slopes) if self.loss == "squared" else self.n
+
+    @property
     def nonlinear(self) -> range:
         return range(self.linear, self.n)
 

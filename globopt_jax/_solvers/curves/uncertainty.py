@@ -13,7 +13,7 @@ from .batches import each
 from .columns import Expansion, coefficients, jacobian
 from .records import Values
 from .samples import Samples
-from .squares import DEPENDENT, column_sizes, factor, solve_damped, times
+from .squares import DEPENDENT, column_sizes, factor, solve_damped, times, total
 from .structure import Form
 
 
@@ -45,10 +45,6 @@ def appraise(
     return each(lambda row: _appraise(form, absolute_sigma, *row), rows, active)
 
 
-def _total(terms: Array) -> Array:
-    return times(terms, jnp.ones_like(terms))
-
-
 def _appraise(
     form: Form,
     absolute_sigma: Array,
@@ -63,7 +59,7 @@ def _appraise(
     if form.loss == "poisson":  # A descent may end a rounding below 0.
         values = jnp.where(values > -losses.least_mean(samples.y), jnp.maximum(values, 0), values)
     compared = form.loss, samples.scale, values, samples.y, samples.weights
-    cost = _total(losses.terms(*compared))
+    cost = total(losses.terms(*compared))
     weights = losses.reweighted(*compared)
     scores = weights * (values - samples.y)
     dof = samples.used - form.n
@@ -76,7 +72,7 @@ def _appraise(
         shares = jnp.where(used, weights / samples.weights, 0)
         scores, weights = scores * shares, jnp.asarray(samples.weights)
         variance, spread = _sandwich(scores, losses.curvature(*compared) * shares**2, samples, dof)
-    triangle, _ = factor(jacobian(form, (columns, slopes), params) * weights, scores)
+    triangle, _ = factor(jacobian(form, (columns, slopes), params) * weights)
     covariance = _covariance(triangle, spread)
     pattern = _pattern(scores.at[order].get(mode="promise_in_bounds"), samples)
     return Appraisal(cost, variance, jnp.where(jnp.isfinite(cost), covariance, jnp.nan), pattern)
@@ -89,7 +85,7 @@ def _sandwich(scores: Array, slopes: Array, samples: Samples, dof: Array) -> tup
     Huber (1973). It averages the scores over the curve. Taken sample by sample, the few on a
     narrow peak would give errors that are too small.
     """
-    mean = _total(slopes) / samples.used
+    mean = total(slopes) / samples.used
     scatter = times(slopes, slopes) / samples.used / mean**2 - 1
     correction = 1 + (1 - dof / samples.used) * scatter
     variance = correction**2 * times(scores, scores) / dof / mean
@@ -103,6 +99,7 @@ def _covariance(triangle: Array, variance: Array) -> Array:
     A ridge at the level of rounding makes the matrix regular. A parameter is undetermined if the
     ridge then accounts for much of its variance.
     """
+    triangle = jnp.pad(triangle, [(0, 0), (0, 1)])
     sizes, ridge = column_sizes(triangle), DEPENDENT * jnp.finfo(triangle.dtype).eps
     _, axes = solve_damped(triangle / jnp.append(sizes, 1), jnp.full_like(sizes, ridge))
     inverse = jnp.sum(axes[:, :, None] * axes[:, None, :], axis=0)

@@ -74,8 +74,8 @@ def _nist(name: str, resamples: int, forms: list[str]) -> None:
         print(f"b{i + 1}" + "".join(f"{value:16.8g}" for value in row))
 
 
-def daily_cycle(hours: Array, mean: Array, amplitude: Array, period: Array, peak: Array) -> Array:
-    return mean + amplitude * jnp.cos(2 * jnp.pi * (hours - peak) / period)
+def daily_cycle(hours: Array, mean: Array, amplitude: Array, period: Array, phase: Array) -> Array:
+    return mean + amplitude * jnp.cos(2 * jnp.pi * hours / period - phase)
 
 
 def _weather() -> None:
@@ -83,7 +83,7 @@ def _weather() -> None:
     weather = go.problems.temperatures()
     print("Air temperature over Britain and Ireland, hourly from 26 to 30 March 2019")
     print("(ERA5; contains modified Copernicus Climate Change Service information)")
-    bounds = {"mean": None, "amplitude": (0, None), "period": (6, 48), "peak": (0, 48)}
+    bounds = {"mean": None, "amplitude": (0, None), "period": (6, 48), "phase": (0, 2 * np.pi)}
     timing = timed(lambda: go.fit(daily_cycle, weather.hours, weather.celsius, bounds))
     print(f"{timing.output}\n{_seconds(timing)}\n")
     amplitude = np.asarray(timing.output.params["amplitude"])

@@ -35,7 +35,7 @@ def fit(fit: Fit, index: Index = (), *, ax: Axes | None = None) -> Axes:
 
 
 def _draw_lines(ax: Axes, curve: OneCurve) -> None:
-    below = ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax)
+    below = _panel_below(ax)
     x, (line_x, line) = curve.abscissa, curve.line()
     parts: list[tuple[Callable[[np.ndarray], np.ndarray], str, str, str]]
     parts = [(np.real, "", BLUE, ORANGE)]
@@ -53,6 +53,15 @@ def _draw_lines(ax: Axes, curve: OneCurve) -> None:
     ax.set_title(literal(curve.caption), fontsize="small")
     ax.tick_params(labelbottom=False)
     ax.legend(fontsize="small")
+
+
+def _panel_below(ax: Axes) -> Axes:
+    """Split the place of an axis in its grid, or else hang a panel under it."""
+    if (place := ax.get_subplotspec()) is None:
+        return ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax)
+    halves = place.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
+    ax.set_subplotspec(halves[0])
+    return ax.figure.add_subplot(halves[1], sharex=ax)
 
 
 def _draw_images(ax: Axes, curve: OneCurve) -> None:
@@ -161,7 +170,7 @@ def _draw_map(ax: Axes, values: np.ndarray, *ticks: tuple[str, np.ndarray | None
         image = ax.imshow(shown, interpolation="nearest", aspect=aspect, **style)  # type: ignore[arg-type, assignment]
     ax.set_facecolor(GREY)
     ends = ("neither", "min", "max", "both")[np.any(shown < low) + 2 * np.any(shown > high)]
-    ax.figure.colorbar(image, ax=ax, extend=ends)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), extend=ends)
 
 
 def _draw_row(

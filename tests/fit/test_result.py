@@ -77,7 +77,7 @@ def test_an_interval_refuses_bad_arguments_and_changed_data():
 
 def test_the_summary_is_readable_and_names_stay_text():
     one = fit(CUBE[0, 0])
-    assert f"± {one.stderr['tau']:.2g}" in repr(one) and "21 degrees of freedom" in repr(one)
+    assert f"± {one.stderr['tau']:#.2g}" in repr(one) and "21 degrees of freedom" in repr(one)
     assert "Fit of decay to 12 curves" in repr(clean())
     assert repr(jax.tree.map(np.shape, clean())).startswith("Fit(params={")
     names = ["chi2", "<b>$x_$", "status"]
@@ -125,7 +125,7 @@ def test_a_file_whose_parts_disagree_is_refused(tmp_path):
 
 def test_the_picture_of_a_curve_shows_its_data_model_and_residuals():
     ax = go.plot.fit(clean(), (1, -1))
-    (data, line), residuals = ax.lines, ax.child_axes[0].lines[0]
+    (data, line), residuals = ax.lines, ax.figure.axes[1].lines[0]
     np.testing.assert_array_equal(data.get_ydata(), CUBE[1, 3])
     np.testing.assert_allclose(line.get_ydata(), clean().predict(line.get_xdata())[1, 3])
     assert len(line.get_xdata()) > 100

@@ -72,7 +72,9 @@ def with_error(value: float, error: float) -> str:
     if not (0 < error < np.inf and value):
         return f"{value:.6g}" + (f" ± {error:.2g}" if error > 0 else "")
     digits = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(error))) + 2
-    return f"{value:.{min(max(digits, 2), np.finfo(type(value)).precision)}g} ± {error:.2g}"
+    spelled = lambda number, digits: f"{number:#.{digits}g}".rstrip(".")
+    most = np.finfo(type(value)).precision
+    return f"{spelled(value, min(max(digits, 2), most))} ± {spelled(error, 2)}"
 
 
 def lines_of_many(rows: Rows, names: tuple[str, ...]) -> list[tuple[str, str]]:
@@ -100,7 +102,7 @@ def lines_of_many(rows: Rows, names: tuple[str, ...]) -> list[tuple[str, str]]:
     lines.append(("chi2", spread(np.asarray(rows.chi2[some]))))
     if not np.isnan(rows.rival[fitted]).all():
         doubtful = np.sum(rows.rival[fitted] < _AMBIGUOUS)
-        lines.append(("rival", f"below {_AMBIGUOUS}, and so ambiguous, for {doubtful:,}"))
+        lines.append(("rival", f"{doubtful:,} ambiguous, with a rival below {_AMBIGUOUS}"))
     if np.isfinite(rows.lower_bound).any():
         lines.append(("certified", f"{rows.certified.sum():,} of {len(rows.status):,}"))
     return lines

@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._backend.device import building_for, target_platform
-from .._engine import driver
 from .._engine.job import Job, State
+from .._engine.single import UNLIMITED, Single
 from .._engine.solver import Solver
 from .._engine.storage.states import SavedState
 from .._engine.watch import check_time_limit, is_tracing, refuse_when_tracing
@@ -26,8 +26,6 @@ from . import derivatives
 from .watched import open_checkpoint, restored, solve_watched
 
 _solve = jax.jit(derivatives.solve, static_argnames="keep_state")
-
-_UNLIMITED = np.int32(np.iinfo(np.int32).max)
 
 
 def minimize(
@@ -127,11 +125,10 @@ def vouched_for(result: Result, solver: Solver | None) -> Result:
 
 
 def solve_job(job: Job, keep_state: bool) -> Result:
-    if is_traced(job):
+    if is_tracing(job):
         return _solve(job, keep_state=keep_state)  # type: ignore[no-any-return]
-    # A plain solve, a resumed one and a watched one share this compiled code.
-    state, result = driver.advance(job.replace(state=None), driver.first_state(job), _UNLIMITED)
-    return result.replace(state=state if keep_state else None)
+    run = Single(job)
+    return run.advance(UNLIMITED).replace(state=run.state if keep_state else None)
 
 
 def make_job(

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from .._backend.warning import warn
-from .._engine.driver import advance, first_state
+from .._engine.driver import first_state
 from .._engine.job import Job, State
+from .._engine.single import Single
 from .._engine.solver import Solver
 from .._engine.storage.archive import Arrays
 from .._engine.storage.folder import Folder, Schedule
@@ -16,7 +17,7 @@ from .._engine.storage.identity import digest, identify
 from .._engine.storage.probes import Probes
 from .._engine.storage.snapshots import read_states, write_states
 from .._engine.storage.states import SavedState
-from .._engine.watch import progress_bar, watching
+from .._engine.watch import compile_notice, progress_bar, watching
 from .._model.data.arguments import Arguments
 from .._model.result import History, Result
 from .._model.status import Status
@@ -61,10 +62,10 @@ def solve_watched(
     budget, log = int(job.task.max_evals), _Log()
     if folder is not None:
         job, log = _resumed(folder, job)
-    state = first_state(job)
-    job = job.replace(state=None)
-    # A segment of no work compiles the code before the clock starts.
-    state, result = advance(job, state, np.int32(0))
+    with compile_notice(progress):
+        run = Single(job)
+        # A segment of no work compiles the code before the clock starts.
+        result = run.advance(0)
     seen = written = log.observe(result, 0)
     schedule, rate = Schedule(_SHORTEST_WAIT_SECONDS), 0.0
 
@@ -73,23 +74,21 @@ def solve_watched(
             allowance = watch.allowance(rate)
             if history or folder:
                 allowance = min(allowance, log.next_row - seen.nfev)
-            state, result = advance(job, state, np.int32(max(allowance, 1)))
-            jax.block_until_ready(result)
+            result = jax.block_until_ready(run.advance(max(allowance, 1)))
             before, seen = seen, log.observe(result, watch.seconds)
             rate = (seen.nfev - before.nfev) / max(seen.seconds - before.seconds, 1e-6)
             bar.set_postfix_str(_summary(seen), refresh=False)
             bar.update(seen.nfev - before.nfev)
             if folder and schedule.due:
                 with schedule.writing():
-                    _save(folder, state, seen, log)
+                    _save(folder, run.state, seen, log)
                 written = seen
         if folder and seen is not written:
-            _save(folder, state, seen, log)
+            _save(folder, run.state, seen, log)
     if watch.interrupted and int(result.status) == Status.TIME_LIMIT:
         warn(f"Interrupted after {seen.nfev:,} evaluations. The result is the best so far.")
-    return result.replace(
-        state=state if keep_state else None, history=log.ending_with(seen) if history else None
-    )
+    state = run.state if keep_state else None
+    return result.replace(state=state, history=log.ending_with(seen) if history else None)
 
 
 class _Row(NamedTuple):

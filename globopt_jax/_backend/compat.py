@@ -9,6 +9,7 @@ import jax.experimental
 import numpy as np
 from jax import Array, lax
 from jax.extend import core as jex
+from jaxlib import xla_client
 
 T = TypeVar("T")
 
@@ -74,3 +75,10 @@ def high_level_settings(parameter: object) -> Mapping[str, Any] | None:
     """Return the settings of a high-level primitive, if an equation's parameter is one."""
     is_primitive = hasattr(parameter, "in_avals") and hasattr(parameter, "expand")
     return getattr(parameter, "params", None) if is_primitive else None
+
+
+def describe_hardware(device: jax.Device) -> str:
+    """Name what compiled code depends on, such as the instructions that a CPU has."""
+    topology = xla_client.get_topology_for_devices([device])
+    known = topology.fingerprint() if hasattr(topology, "fingerprint") else topology.serialize()
+    return f"{device.device_kind} {device.client.platform_version} {known!r}"

@@ -16,6 +16,16 @@ def equations(jaxpr: jex.Jaxpr) -> Iterator[jex.JaxprEqn]:
             yield from equations(inner)
 
 
+def dependent_outputs(jaxpr: jex.Jaxpr, inputs: Sequence[bool]) -> list[bool]:
+    """Return which outputs may depend on the flagged inputs."""
+    reached = {variable for variable, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
+    depends = lambda atom: not isinstance(atom, jex.Literal) and atom in reached
+    for equation in jaxpr.eqns:
+        if any(map(depends, equation.invars)):
+            reached.update(equation.outvars)
+    return list(map(depends, jaxpr.outvars))
+
+
 def read(atom: Any, values: dict[Any, Any]) -> Any:
     return atom.val if isinstance(atom, jex.Literal) else values[atom]
 

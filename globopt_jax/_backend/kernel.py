@@ -83,6 +83,31 @@ def in_kernels(compute: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), _replay(closed))
 
 
+def as_kernel(compute: Callable[..., T], mask: Array, *inputs: object) -> T:
+    """Run `compute(mask, *inputs)` as `in_kernels` would, but as a kernel even if it has no loop.
+
+    `compute` must close over no traced array, which saves tracing it twice. Writes that depend on
+    the boolean `mask` are made in place.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    empty = {i: (a.shape, a.dtype) for i, a in enumerate(leaves) if not a.size}
+    passed = [mask, *(leaf for leaf in leaves if leaf.size)]
+
+    @jax.jit
+    def kernel(passed: list[Array]) -> tuple[T, Array]:
+        given, witness = iter(passed), _witness(passed)
+        # This changes no flag, but puts the witness's reads before the writes. Or XLA would copy.
+        mask = next(given) | (jnp.tanh(witness) > 2)
+        every = [jnp.zeros(*empty[i]) if i in empty else next(given) for i in range(len(leaves))]
+        return compute(mask, *jax.tree.unflatten(structure, every)), witness
+
+    traced = kernel.trace(passed)
+    if all(map(_fits, traced.jaxpr.eqns)):
+        return _call_kernel(kernel, passed)
+    outputs = _replay(traced.jaxpr, *passed)
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)[0]  # type: ignore[no-any-return]
+
+
 def _replay(closed: jex.ClosedJaxpr, *inputs: Array) -> list[Array]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
@@ -125,19 +150,24 @@ def _bind_as_kernel(
     def kernel(inputs: list[Array]) -> tuple[list[Array], Array]:
         inner = {v: jnp.zeros(v.aval.shape, v.aval.dtype) for v in used if not v.aval.size}
         inner.update(zip(passed, inputs, strict=True))
-        # XLA aborts on a kernel with an unused parameter (JAX 0.10), so this reads each one.
-        witness = jnp.zeros((), jnp.float32)
-        for array in inputs:
-            witness += (
-                lax.slice(array, [0] * array.ndim, [1] * array.ndim)
-                .real.astype(witness.dtype)
-                .reshape(())
-            )
         for equation in block:
             bind(equation, inner, equation.params)
-        return [inner[variable] for variable in made], witness
+        return [inner[variable] for variable in made], _witness(inputs)
 
-    # Without the barrier XLA would move constant inputs inside, and leave their parameters unused.
-    outputs, witness = kernel(lax.optimization_barrier([values[variable] for variable in passed]))
-    outputs, _ = lax.optimization_barrier((outputs, mark_native(witness)))
+    outputs = _call_kernel(kernel, [values[variable] for variable in passed])
     values.update(zip(made, outputs, strict=True))
+
+
+def _witness(inputs: list[Array]) -> Array:
+    """Read every input, since XLA aborts on a kernel with an unused parameter (JAX 0.10)."""
+    witness = jnp.zeros((), jnp.float32)
+    for array in inputs:
+        first = lax.slice(array, [0] * array.ndim, [1] * array.ndim)
+        witness += first.real.astype(witness.dtype).reshape(())
+    return witness
+
+
+def _call_kernel(kernel: Callable[[list[Array]], tuple[T, Array]], inputs: list[Array]) -> T:
+    # Without the barrier XLA would move constant inputs inside, and leave their parameters unused.
+    outputs, witness = kernel(lax.optimization_barrier(inputs))
+    return lax.optimization_barrier((outputs, mark_native(witness)))[0]  # type: ignore[no-any-return]

@@ -1,6 +1,7 @@
 """What a solver asks the driver to evaluate."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -19,6 +20,11 @@ T = TypeVar("T")
 Evaluator = Callable[[Array, Need], Evaluation]
 
 
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["points", "count", "eligible", "wins_ties", "notes"],
+    meta_fields=["need"],
+)
 @dataclasses.dataclass(frozen=True)
 class Request:
     """Points of the box at which a solver wants the problem evaluated.
@@ -55,14 +61,12 @@ class Request:
     ) -> tuple[Evaluation, Progress]:
         """Evaluate as many points as the budget allows, and offer the best as incumbent."""
         granted, progress = progress.spend(task, self.cost, bool(self.need))
-        paid = granted > 0
+        paid, points = granted > 0, self._first(granted, progress.x)
         if self.points.ndim == 1:
-            found = evaluate(jnp.where(paid, self.points, progress.x), self.need)
+            found = evaluate(points, self.need)
             best, mask = Point(found.x, found.fun, found.violation), paid
         else:
             mask = jnp.arange(self.rows) < granted
-            spare = jnp.where(paid, self.points[0], progress.x)
-            points = jnp.where(mask[:, None], self.points, spare)
             run = lambda _: evaluate(points, self.need).replace(x=None)
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, None))
             # The branch also keeps XLA from computing the points anew inside the objective's loops.
@@ -74,6 +78,17 @@ class Request:
             progress = progress.replace(ndiff=progress.ndiff + replaced)
         wins = jnp.where(self.wins_ties, ~progress.beats(task, best), best.beats(task, progress))
         return found.replace(notes=self.notes), progress.moved_to(best, wins & paid & self.eligible)
+
+    def paid_points(self, task: Task, progress: Progress) -> Array:
+        """Return the points that `serve` would evaluate."""
+        return self._first(progress.spend(task, self.cost, bool(self.need))[0], progress.x)
+
+    def _first(self, count: Array, evaluated: Array) -> Array:
+        """Keep `count` points. The others become the first, or else one already `evaluated`."""
+        if self.points.ndim == 1:
+            return jnp.where(count > 0, self.points, evaluated)
+        spare = jnp.where(count > 0, self.points[0], evaluated)
+        return jnp.where((jnp.arange(self.rows) < count)[:, None], self.points, spare)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -47,12 +47,15 @@ class Phase(Generic[S]):
         steps: How many of these steps lanes take before they turn to another phase. More save
             reads by the host, but a run that leaves the phase idles for the rest. 1 is for a phase
             that a run only passes through. It changes no result.
+        rare: Whether most runs never reach this phase. It may then be compiled only when one does,
+            and must not call the problem's functions itself.
     """
 
     due: Callable[[Task, S], ArrayLike]
     ask: Callable[[Task, S], Request | BoxRequest[Any]] | None
     tell: Callable[[Task, S, Any, Progress], S]
     steps: int = 8
+    rare: bool = False
 
 
 class Solver(Record, abc.ABC, Generic[S]):

@@ -6,18 +6,20 @@ import numbers
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 
+from .._backend.programs import solving_clock
 from .._model.layout import is_traced
 
 # Long enough to hide the host's work between two segments, and short enough to stop promptly.
 _SEGMENT_SECONDS = 0.1
 _MAX_ALLOWANCE = 2**29
+_UNASKED_DELAY_SECONDS = 1
+_NOTICE_TICK_SECONDS = 0.1
 
 
 def is_tracing(inputs: Any) -> bool:
@@ -51,11 +53,11 @@ class Watch:
     def __init__(self, time_limit: float) -> None:
         self.interrupted = False
         self._time_limit = time_limit
-        self._start = time.perf_counter()
+        self._start = solving_clock()
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._start
+        return solving_clock() - self._start
 
     @property
     def stopped(self) -> bool:
@@ -96,11 +98,42 @@ class _NoBar:
 
 def progress_bar(progress: bool | None, total: int, done: int, unit: str) -> Any:
     """Return a context with a bar. None shows one if somebody is looking and the wait is long."""
-    attended = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (attended if progress is None else progress):
+    if not _is_shown(progress):
         return contextlib.nullcontext(_NoBar())
+    delay = 0 if progress else _UNASKED_DELAY_SECONDS
+    return _tqdm(total=total, initial=done, unit=unit, unit_scale=total > 99_999, delay=delay)
+
+
+@contextlib.contextmanager
+def compile_notice(progress: bool | None) -> Iterator[None]:
+    """Show a line that says "Compiling" for as long as the context lasts, where a bar would be."""
+    if not _is_shown(progress):
+        yield
+        return
+    over = threading.Event()
+
+    def tick() -> None:
+        while not over.wait(_NOTICE_TICK_SECONDS):
+            line.update(0)
+
+    delay = _NOTICE_TICK_SECONDS if progress else _UNASKED_DELAY_SECONDS
+    with _tqdm(bar_format="Compiling [{elapsed}]", leave=False, delay=delay, miniters=0) as line:
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            over.set()
+            ticker.join()
+
+
+def _is_shown(progress: bool | None) -> bool:
+    attended = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return attended if progress is None else progress
+
+
+def _tqdm(**options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Without ipywidgets a notebook gets a text bar.
         from tqdm.auto import tqdm
-    delay = 0 if progress else 1
-    return tqdm(total=total, initial=done, unit=unit, unit_scale=total > 99_999, delay=delay)
+    return tqdm(**options)

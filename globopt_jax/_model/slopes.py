@@ -60,7 +60,7 @@ class Differentiable:
     def __call__(self, x: Array) -> Array:
         return self._finish(self.function(x, self.data))
 
-    def slopes(self, x: Array, differences: bool = True) -> Slopes:
+    def slopes(self, x: Array, differences: bool = True, remedy: bool = True) -> Slopes:
         """Return the value and the derivatives, in the cheapest mode that the function allows."""
         primitives, risk = self.function.trace.primitives, risk_of(self.function)
         # A custom reverse rule has no forward mode, and a loop of unknown length no reverse one.
@@ -73,8 +73,9 @@ class Differentiable:
         else:
             found = at_each(self._reverse if reverse else self._forward, x)
             remedies = [self._recovered] if can_recover else []
-        if self.function.has_black_box:
-            return found  # Its derivatives are differences already.
+        # The derivatives of a black box are differences already.
+        if self.function.has_black_box or not remedy:
+            return found
         if differences and risk == Risk.ANY:
             remedies.append(self._differences)
         return _remedied(found, remedies, x)

@@ -11,8 +11,9 @@ from .._backend.linalg import max_abs
 from .._backend.precision import full_precision
 from .._backend.record import Record, static
 from .layout import Layout
+from .singularities import Risk, risk_of
 from .slopes import Differentiable, at_each
-from .tracing import Traced
+from .tracing import VECTORIZED, Traced
 
 
 class Need(enum.Flag):
@@ -115,8 +116,21 @@ class Task(Record):
     @property
     def calls_host(self) -> bool:
         """Whether the problem holds a black box, or another call back to Python."""
-        functions = (self.objective, self.ineq, self.eq)
-        return any("callback" in name for f in functions if f for name in f.trace.primitives)
+        return any("callback" in name for f in self._functions for name in f.trace.primitives)
+
+    @property
+    def is_vectorized(self) -> bool:
+        """Whether it calls Python, and only by functions that take many points at once."""
+        return {rule for f in self._functions for rule in f.callback_rules} == {VECTORIZED}
+
+    @property
+    def has_remedies(self) -> bool:
+        """Whether a derivative may come out NaN where `evaluate` can do better."""
+        return any(risk_of(f) > Risk.NONE and not f.has_black_box for f in self._functions)
+
+    @property
+    def _functions(self) -> list[Traced]:
+        return [f for f in (self.objective, self.ineq, self.eq) if f is not None]
 
     @property
     def width(self) -> Array:
@@ -143,10 +157,13 @@ class Task(Record):
     def fun(self, x: Array) -> Array:
         return self._in_box(self.objective, self.least_squares)(x)
 
-    def evaluate(self, x: Array, need: Need = Need.VALUE) -> Evaluation:
-        """Evaluate a point, or each row of a block, without counting. Solvers ask the driver."""
+    def evaluate(self, x: Array, need: Need = Need.VALUE, *, remedies: bool = True) -> Evaluation:
+        """Evaluate a point, or each row of a block, without counting. Solvers ask the driver.
+
+        Without `remedies`, a derivative that comes out NaN is not computed again.
+        """
         with full_precision():  # The user's own derivative rules are traced only now.
-            found = self._with_derivatives(x, need) if need else self._values(x)
+            found = self._with_derivatives(x, need, remedies) if need else self._values(x)
         violation = jnp.zeros(x.shape[:-1], x.dtype)
         if self.constrained:
             rows = jnp.concatenate([jnp.maximum(found["ineq"], 0), found["eq"]], axis=-1)
@@ -164,11 +181,12 @@ class Task(Record):
             found[name] = at_each(self._in_box(constraint) if constraint else _no_rows, x)
         return found
 
-    def _with_derivatives(self, x: Array, need: Need) -> dict[str, Array]:
+    def _with_derivatives(self, x: Array, need: Need, remedies: bool) -> dict[str, Array]:
         differences = Need.NO_DIFFERENCES not in need
         by_rows = Need.JACOBIAN in need
         whole = self._in_box(self.objective, self.least_squares)
-        slopes = (self._in_box(self.objective) if by_rows else whole).slopes(x, differences)
+        objective = self._in_box(self.objective) if by_rows else whole
+        slopes = objective.slopes(x, differences, remedies)
         found = {"fun": slopes.fun, "gradient": slopes.gradient, "differenced": slopes.differenced}
         if by_rows:
             found |= {"residuals": slopes.value, "jacobian": slopes.columns.mT}
@@ -178,7 +196,7 @@ class Task(Record):
             if constraint is None:
                 rows, columns = at_each(_no_rows, x), jnp.zeros((*x.shape, 0), x.dtype)
             else:
-                slopes = self._in_box(constraint).slopes(x, differences)
+                slopes = self._in_box(constraint).slopes(x, differences, remedies)
                 rows, columns = slopes.value, slopes.columns
                 found["differenced"] |= slopes.differenced
             found |= {name: rows, f"{name}_jacobian": columns.mT}

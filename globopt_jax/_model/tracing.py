@@ -6,6 +6,7 @@ traces, avoids both.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -19,6 +20,9 @@ from .._backend.compat import plain_constant
 from .._backend.jaxprs import equations
 from .._backend.precision import at_full_precision, full_precision
 from .._backend.record import Record, static
+
+# The `vmap_method` of a callback that takes a whole batch, and needs no shared input repeated.
+VECTORIZED = "expand_dims"
 
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
@@ -64,6 +68,16 @@ class Traced(Record):
     def shape(self) -> tuple[int, ...]:
         """The shape of the first output."""
         return tuple(self.trace.jaxpr.outvars[0].aval.shape)  # type: ignore[attr-defined]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def callback_rules(self) -> frozenset[str | None]:
+        """How each call to the host behaves under `vmap`, as `jax.pure_callback` names it."""
+        calls = (e for e in equations(self.trace.jaxpr) if "callback" in e.primitive.name)
+        return frozenset(call.params.get("vmap_method") for call in calls)
 
 
 def trace(fun: Callable[..., Any], *examples: Any) -> Traced:

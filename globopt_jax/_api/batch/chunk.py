@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from ..._backend.record import Record
 from ..._engine.job import State
@@ -42,10 +42,10 @@ class Outcome(Record):
     """What a segment did. It took the first `taken` slots, and has a result for each of those."""
 
     results: Result
-    taken: Array
-    slots: Array
+    taken: ArrayLike
+    slots: ArrayLike
     """The slot that each lane is in the middle of, or FREE."""
-    work: Array
+    work: ArrayLike
 
 
 @functools.partial(jax.jit, static_argnames="mesh", donate_argnames="states")

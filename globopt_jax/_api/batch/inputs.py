@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import jax
@@ -49,17 +49,23 @@ class Template(Record):
     """The key from which each instance's is folded, unless the rows hold their own."""
     tree: Any = static()
 
-    def with_keys(self, rows: Rows, index: Array) -> Rows:
+    def with_keys(self, rows: Rows, index: Array | np.ndarray) -> Rows:
         """Complete rows whose places in the batch are `index`."""
-        if (key := self.base_key) is None:
-            return rows
-        keys = jax.vmap(lambda i: jax.random.fold_in(key, i))(index)
-        return rows.replace(key=jax.random.key_data(keys))
+        return rows if self.base_key is None else rows.replace(key=_keys_at(self.base_key, index))
 
     def job(self, row: Rows) -> Job:
-        varying = iter(self.varying(row.filled(self.shared)))
-        leaves = [next(varying) if leaf is None else leaf for leaf in self.fixed]
+        return self.completed(self.varying(row.filled(self.shared)))
+
+    def completed(self, varying: Iterable[object]) -> Job:
+        """Return the job that has these values for the outputs of `varying`."""
+        given = iter(varying)
+        leaves = [next(given) if leaf is None else leaf for leaf in self.fixed]
         return jax.tree.unflatten(self.tree, leaves)  # type: ignore[no-any-return]
+
+
+@jax.jit
+def _keys_at(key: Array, index: Array) -> Array:
+    return jax.random.key_data(jax.vmap(lambda i: jax.random.fold_in(key, i))(index))
 
 
 @dataclasses.dataclass(frozen=True)

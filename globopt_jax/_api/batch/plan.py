@@ -15,9 +15,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..._backend.device import building_for, default_device, target_platform
 from ..._backend.memory import device_memory, require_memory, size_of
 from ..._engine.job import State
+from ..._engine.split.schedule import shapes_for
 from ..._model.result import Result
 from .chunk import DEVICES, Chunk, solve_chunks, state_and_result
 from .inputs import Batch, Template
+from .split import SplitSegments, split_sizes
 
 # A core's chunk: enough instances to hide the cost of a call, and little enough to copy quickly.
 _SERIAL_SLOTS = 4096
@@ -34,6 +36,11 @@ _LANE_BALANCE = 1 / 16
 # An accelerator's chunk goes to and from the host in every segment, so its size is limited.
 _SLOTS_PER_LANE = 8
 _CHUNK_BYTES = 2**28
+# In the split form, enough lanes to hide the cost of a call, and few enough for a core's cache.
+_SPLIT_LANES_IN_TURN = 128
+_SPLIT_BYTES = 2**22
+# Lanes that move in step come in powers of four, up to this many.
+_MOST_SPLIT_LANES = 1024
 # The share of a device's memory that a batch takes unless it is told otherwise.
 _MEMORY_SHARE = 0.5
 
@@ -127,11 +134,18 @@ class Plan:
             self.platform = target_platform()
         self.serial = self.platform == "cpu"
         self.batch, self.mesh = batch, Mesh(np.array(devices), (DEVICES,))
-        with building_for(self.platform):
-            self._compiled = _look_up(batch)
-        self.state, self.result = self._compiled.state, self._compiled.result
-        self._adjustable = batch_size is None
+        self._named, self._batch_size = named, batch_size
+        with building_for(self.platform), jax.default_device(devices[0]):
+            self._split = split_sizes(batch) if len(devices) == 1 else None
+            if self._split:
+                self.state, self.result = shapes_for(self._split, batch.example.task.layout)
+            else:
+                compiled = _look_up(batch)
+                self.state, self.result = compiled.state, compiled.result
+        self._choose_sizes()
 
+    def _choose_sizes(self) -> None:
+        batch, batch_size, devices = self.batch, self._batch_size, self.mesh.devices
         # Sizes are rounded up, so that most new batches compile nothing.
         enough = 1 << (max(batch.size - 1, 0) // len(devices)).bit_length()
         slot_bytes = size_of((batch.row, self.result))
@@ -139,16 +153,20 @@ class Plan:
         if self.serial:
             slots = self.scale * min(_SERIAL_SLOTS, max(_SERIAL_BYTES // slot_bytes, 1))
             self.width, self.slots = 1, 1 + min(batch_size or slots, max(enough, slots))
-            sharers = len(jax.local_devices(backend="cpu")) if named else 1
+            sharers = len(jax.local_devices(backend="cpu")) if self._named else 1
             # One more thread fills the time that the others spend waiting for the disk.
             workers = -(-count_cores() // sharers) + batch.on_disk
         else:
             lanes = batch_size or _default_lanes(devices[0], batch.size // len(devices))
             self._widen(min(lanes, enough))
             workers = 2  # While one's chunk is in transit, the other's is being solved.
+        if self._split:
+            self.width = self._split_width(enough)
+            self.slots = self.width + min(batch_size or self.width, self.width)
+            workers = workers if self.serial else 1
         if batch.example.task.calls_host:
             workers = 1  # A black box need not be safe to call from two threads.
-        self.workers = max(min(workers, -(-batch.size // self.lanes)), 1)
+        self.workers = max(min(workers, -(-batch.size // self.least)), 1)
         while self._shrink(self.width * size_of(self.state) + self.slots * slot_bytes):
             pass
 
@@ -157,10 +175,36 @@ class Plan:
         """The lanes of one worker, on all its devices."""
         return self.width * self.mesh.size
 
+    @property
+    def in_turn(self) -> bool:
+        """Whether a worker's lanes take their steps one after another, on a CPU core."""
+        return self.serial and not self.batch.example.task.is_vectorized
+
+    @property
+    def least(self) -> int:
+        """The fewest instances that are worth offering to a worker."""
+        return self.mesh.size if self.in_turn else self.lanes
+
+    def _split_width(self, enough: int) -> int:
+        """Return one of a few widths. Lanes in turn cost only memory when they are free."""
+        if not self.in_turn:
+            return min(self._batch_size or _MOST_SPLIT_LANES, 1 << (enough.bit_length() & ~1))
+        room = max(_SPLIT_BYTES // size_of(self.state), 1)
+        return min(_SPLIT_LANES_IN_TURN, 1 << (room.bit_length() - 1))
+
     def compile(self) -> tuple[Code, Template]:
         """Return the code, and the template on its devices. The plan shrinks until they fit."""
         template = jax.device_put(self.batch.template, self._sharding(PartitionSpec()))
-        known = self._compiled.code
+        if self._split:
+            segments = SplitSegments(
+                self._split, self.width, self.mesh.devices[0], self.platform, self.in_turn
+            )
+            if segments.compile(template, self.batch.stored_row):
+                return Code(segments, bytes_needed=0), template
+            self._split = None
+            self._choose_sizes()
+        with building_for(self.platform):
+            known = _look_up(self.batch).code
         while True:
             if (sizes := (self.mesh, self.width, self.slots)) not in known:
                 known[sizes] = self._compile(template)
@@ -205,12 +249,12 @@ class Plan:
         excess = needed * self.workers / max(_MEMORY_SHARE * (memory - shared), 1)
         if excess <= 1:
             return False
-        if self._adjustable and self.width > 1:
+        if self._batch_size is None and self.width > 1:
             self._widen(max(self.width >> int(excess).bit_length(), 1))
         elif self.workers > 1:
             self.workers = max(int(self.workers / excess), 1)
         else:
-            option = "capacity, or the size of args" if self._adjustable else "batch_size"
+            option = "batch_size" if self._batch_size else "capacity, or the size of args"
             require_memory(needed + shared, "A chunk of this batch", option, memory)
             return False
         return True

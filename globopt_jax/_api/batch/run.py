@@ -18,6 +18,7 @@ from ..._engine.solver import Solver
 from ..._engine.table import Table, deliver
 from ..._engine.watch import (
     check_time_limit,
+    compile_notice,
     is_tracing,
     progress_bar,
     refuse_when_tracing,
@@ -142,7 +143,8 @@ def _solve(
     total, left = int(wanted.sum()), len(waiting)
     if not left or not time_limit:
         return
-    code, template = plan.compile()
+    with compile_notice(progress):
+        code, template = plan.compile()
     workers = [Worker(plan, code, template, table) for _ in range(plan.workers)]
     if checkpoint:
         waiting = checkpoint.resume_lanes(workers, waiting)

@@ -1,7 +1,6 @@
 """Threads that keep the devices fed, and the loop that hands them instances."""
 
 import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from ..._backend.compat import enable_x64
+from ..._backend.programs import solving_clock
 from ..._engine.job import State
 from ..._engine.refill import FREE
 from ..._engine.table import Table
@@ -23,6 +23,8 @@ from .plan import Code, Plan
 _SHORTEST_SECONDS = 0.02
 # A signal does not wake a waiting thread on every system.
 _POLL_SECONDS = 0.25
+# The least that a segment is taken to last. The clock stands still while another thread compiles.
+_TICK_SECONDS = 1e-4
 
 
 class Worker:
@@ -48,7 +50,7 @@ class Worker:
         """Return how many instances to take on, and how much work."""
         plan = self._plan
         allowance = watch.allowance(self._work_per_second, plan.scale)
-        least = max(plan.lanes, int(self._instances_per_second * _SHORTEST_SECONDS))
+        least = max(plan.least, int(self._instances_per_second * _SHORTEST_SECONDS))
         most = min(plan.slots * plan.mesh.size - plan.lanes, allowance * plan.lanes)
         # Shares shrink towards the end, so that the workers finish together.
         return min(max(waiting // plan.workers, least), most), allowance
@@ -68,7 +70,7 @@ class Worker:
 
     def run(self, offered: np.ndarray, allowance: int, last: bool) -> tuple[np.ndarray, np.ndarray]:
         """Run one segment. Return the instances that it finished, and those that it left alone."""
-        began = time.perf_counter()
+        began = solving_clock()
         chunks = self._deal(offered, allowance, last)
         index = np.asarray(chunks.index)
         # A new thread does not inherit the caller's choice of precision.
@@ -84,7 +86,7 @@ class Worker:
         finished = index[touched]
         finished = finished[self._table.results.status[finished] != Status.TIME_LIMIT]
 
-        seconds = time.perf_counter() - began
+        seconds = max(solving_clock() - began, _TICK_SECONDS)
         self._work_per_second = int(outcome.work.max()) / seconds
         self._instances_per_second = len(finished) / seconds
         self._code.work_per_second = max(self._work_per_second, self._code.work_per_second / 2)

@@ -16,6 +16,8 @@ from jax.extend import core as jex
 
 from ..._backend.compat import high_level_settings, plain_constant
 from ..._backend.keys import unwrapped
+from ..._model.blackbox.calls import Call
+from ..._model.blackbox.differences import Derivative
 from ..._model.tracing import Trace, Traced
 from ..job import Job
 from ..solver import Solver
@@ -34,7 +36,7 @@ _BLOCK_BYTES = 2**22
 _PACKAGE = __name__.partition(".")[0]
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 # Checkpoints hold digests of class names, so a class that is renamed keeps its first name here.
-_STORED_NAMES: dict[type, str] = {Trace: "Program"}
+_STORED_NAMES: dict[type, str] = {Trace: "Program", Call: "_Call", Derivative: "_Derivative"}
 _FUNCTIONS = (types.FunctionType, types.MethodType, functools.partial)
 
 

@@ -153,7 +153,7 @@ class BasinSearch(Solver[_State]):
         ]
         if suits(task):
             ask = lambda task, state: state.evolution.ask(task)
-            phases.append(Phase(lambda task, state: state.evolving, ask, self._evolve))
+            phases.append(Phase(lambda task, state: state.evolving, ask, self._evolve, rare=True))
         return phases
 
     def _propose(self, task: Task, state: _State) -> Request:

@@ -87,7 +87,7 @@ class Model(Record):
     def rounding(self, task: Task, scale: Array) -> Array:
         """Estimate the rounding in `fun`, if each residual adds up a term for each variable."""
         terms = diagonal(self.curvature) * (self.x / unit(scale)) ** 2
-        mean_square = jnp.sum(jnp.where(terms < jnp.inf, terms, 0)) / task.objective.shape[0]
+        mean_square = jnp.sum(jnp.where(terms < jnp.inf, terms, 0)) / task.objective.size
         return task.eps * jnp.sqrt(self.fun) * jnp.sqrt(mean_square)
 
     def propose(

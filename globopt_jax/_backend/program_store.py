@@ -1,0 +1,126 @@
+"""Compiled programs on disk, in a folder of JAX's persistent cache.
+
+JAX finds a program by its lowered text, and tracing and lowering a solver take longer than
+compiling a model. These files are found by what the program was made from: this package's source,
+JAX's version and configuration, the device, and the structure and shapes of the inputs. Like JAX's
+own entries they hold code that is run, so the folder must be trusted.
+"""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import hashlib
+import os
+import pickle
+import uuid
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from .compat import describe_hardware
+from .device import default_device, target_platform
+
+# Part of every file's name, so that files of another format are never opened.
+_FORMAT = 1
+_DIGEST_BYTES = 32
+_PACKAGE = __name__.partition(".")[0]
+
+
+class _ForeignError(Exception):
+    """A value involves the user's code, which may have changed since a program was stored."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    """The files of one kind of input. A file that cannot be read or written is a cache miss."""
+
+    folder: Path
+    description: str
+
+    @classmethod
+    def open(cls, inputs: object, settings: Hashable) -> Self | None:
+        """Return None if JAX has no local cache, or if the inputs involve the user's code."""
+        config = jax.config.values
+        cache = str(config["jax_compilation_cache_dir"] or "")
+        if not cache or "://" in cache or not config["jax_enable_compilation_cache"]:
+            return None
+        leaves, structure = jax.tree.flatten(inputs)
+        try:
+            given = _spelled((structure, settings))
+        except _ForeignError:
+            return None
+        device = default_device()
+        parts = (
+            (_FORMAT, _source_digest(), jax.__version__, jaxlib.__version__, np.__version__),
+            sorted((name, str(value)) for name, value in config.items() if "cache" not in name),
+            (os.environ.get("XLA_FLAGS"), target_platform(), device.id, describe_hardware(device)),
+            (given, [repr(jax.typeof(leaf)) for leaf in leaves]),
+        )
+        return cls(Path(cache) / _PACKAGE, repr(parts))
+
+    def read(self, name: Hashable) -> Any:
+        """Return what was written, or None."""
+        try:
+            content = self._path(name).read_bytes()
+        except OSError:
+            return None
+        check, data = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        return pickle.loads(data) if hashlib.sha256(data).digest() == check else None
+
+    def write(self, name: Hashable, value: object) -> None:
+        data, draft = pickle.dumps(value), self.folder / f"{uuid.uuid4().hex}.tmp"
+        with contextlib.suppress(OSError):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(hashlib.sha256(data).digest() + data)
+            draft.replace(self._path(name))
+
+    def read_program(self, name: Hashable, device: jax.Device) -> jax.stages.Compiled | None:
+        if (saved := self.read(name)) is None:
+            return None
+        code, inputs, outputs = saved
+        load = serialize_executable.deserialize_and_load
+        return load(code, inputs, outputs, device.client, [device])  # type: ignore[no-any-return]
+
+    def write_program(
+        self, name: Hashable, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled
+    ) -> None:
+        # JAX loads LAPACK when it lowers a call to it, and crashes if that has not happened.
+        if "@lapack" in lowered.as_text():
+            return
+        # Not every back end can serialize every program.
+        with contextlib.suppress(ValueError, RuntimeError):
+            self.write(name, serialize_executable.serialize(compiled))
+
+    def _path(self, name: Hashable) -> Path:
+        return self.folder / hashlib.sha256(f"{self.description}{name!r}".encode()).hexdigest()
+
+
+@functools.cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+def _spelled(value: object) -> str:
+    """Describe plain data and this package's own types, in the same way in every process."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _spelled(("tree", value.num_leaves, value.node_data(), value.children()))
+    if isinstance(value, tuple | list):
+        return f"({','.join(map(_spelled, value))})"
+    if isinstance(value, frozenset):
+        return _spelled(sorted(map(_spelled, value)))
+    if isinstance(value, type) and value.__module__.partition(".")[0] in ("builtins", _PACKAGE):
+        return f"{value.__module__}.{value.__qualname__}"
+    if value is None or isinstance(value, int | float | str | enum.Enum | np.generic | np.dtype):
+        return repr(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _spelled((type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))))
+    raise _ForeignError

@@ -1,0 +1,73 @@
+"""One instance outside any trace, in the split form if it has one, and otherwise fused."""
+
+import jax
+import numpy as np
+
+from .._backend.device import committed_device, default_device
+from .._backend.programs import compiling
+from .._model.result import Result
+from .._model.status import Status
+from . import driver
+from .job import Job, State
+from .split.choice import may_split, split_budget
+from .split.schedule import SplitLanes
+from .split.sizes import outlined, sizes_of
+
+UNLIMITED = np.iinfo(np.int32).max
+
+
+class Single:
+    """A run that the host carries on a segment at a time.
+
+    One that outlasts `split_budget` goes on fused. That is a count of evaluations, so a run takes
+    the same path however often it is paused or resumed.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._job = job.replace(state=None)
+        self._committed = committed_device(job)
+        self._device = self._committed or default_device()
+        self._state: State | None = None
+        with jax.default_device(self._device):
+            self._lanes = lanes = _split(job)
+            if lanes is None:
+                self._state = driver.first_state(job)
+            elif job.state is None:
+                self._packed = lanes.start(np.True_)
+            else:
+                self._packed = lanes.pack(driver.first_state(outlined(job)))
+        self._nfev = 0 if job.state is None else int(job.state.progress.nfev)
+
+    def advance(self, allowance: int) -> Result:
+        """Make about `allowance` more evaluations, and return the result so far."""
+        if self._lanes is not None:
+            most = split_budget(self._job)
+            pause = min(self._nfev + allowance, most)
+            with jax.default_device(self._device):
+                self._packed = self._lanes.advance(self._packed, np.True_, np.int32(pause))
+                result = self._lanes.results(self._packed, np.True_)
+            allowance -= int(result.nfev) - self._nfev
+            self._nfev = int(result.nfev)
+            if result.status != Status.TIME_LIMIT or self._nfev < most or allowance <= 0:
+                return jax.device_put(result, self._committed)  # type: ignore[no-any-return]
+            self._state, self._lanes = self.state, None
+            with compiling():
+                driver.advance.lower(self._job, self._state, np.int32(0)).compile()
+        self._state, result = driver.advance(self._job, self._state, np.int32(allowance))
+        return result  # type: ignore[no-any-return]
+
+    @property
+    def state(self) -> State:
+        """The state so far. The next segment may overwrite its arrays."""
+        if self._lanes is None:
+            assert self._state is not None
+            return self._state
+        task = self._job.task
+        state = self._lanes.unpack(self._packed).replace(x0=task.x0 if task.has_x0 else None)
+        return jax.device_put(state, self._committed)  # type: ignore[no-any-return]
+
+
+def _split(job: Job) -> SplitLanes | None:
+    sizes = sizes_of(job) if may_split(job) else None
+    lanes = None if sizes is None else SplitLanes(job, None, sizes)
+    return lanes if lanes and lanes.compile() else None

@@ -1,0 +1,1 @@
+"""The split form: the model and each phase of the solver compiled apart, and run from the host."""

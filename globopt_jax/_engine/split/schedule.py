@@ -1,0 +1,138 @@
+"""The host's loop: serve the phase for which most lanes wait, until none does."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..._backend.device import default_device
+from ..._backend.packing import Packed
+from ..._backend.programs import Program, Programs
+from ..._model.layout import Layout
+from ..._model.outline import NeedsModel, flat_layout
+from ..._model.result import Result
+from ..._model.task import Task
+from ..._model.validation import abstract
+from ..job import Job, State
+from .evaluating import Evaluator, Order
+from .sizes import Sizes, outlined
+from .solving import SolverPrograms
+from .spread import Spread
+from .turn import ASKED, NO_PHASE, Lane
+
+
+@dataclasses.dataclass
+class _Phase:
+    """A phase's programs, and the requests that lanes have made in it."""
+
+    turn: Program
+    evaluator: Evaluator | None = None
+    request: Packed = dataclasses.field(default_factory=list)
+    points: Array | None = None
+
+
+class SplitLanes:
+    """Jobs, one in each lane, with their programs. States go in and out packed.
+
+    The leaves of `job` that differ between lanes are marked `PerLane`. Lanes `like` others, which
+    hold other instances of the same batch, take their programs.
+    """
+
+    def __init__(self, job: Job, width: int | None, sizes: Sizes, like: Self | None = None) -> None:
+        model = job.task.replace(x0=None, max_evals=None, target=None, constraint_tol=None)
+        lanes = Spread.of(outlined(job.replace(state=None)), width), Spread.of(model, width)
+        self._jobs: Spread[Job]
+        self._tasks: Spread[Task]
+        self._jobs, self._tasks = jax.device_put(lanes, default_device())
+        self._sizes, self._layout = sizes, job.task.layout
+        self._solver: SolverPrograms = like._solver if like else SolverPrograms(self._jobs, sizes)
+        self._model: Programs = like._model if like else Programs.of(self._tasks, "model")
+        self._phases: dict[int, _Phase] = {}
+
+    def compile(self) -> bool:
+        """Compile side by side all that most runs need, unless the solver needs the model."""
+        usual = [which for which, phase in enumerate(self._sizes.phases) if not phase.rare]
+        try:
+            # The phases that take derivatives are the largest, so they go first.
+            phases = [self._phase(which) for which in sorted(usual, key=self._is_plain)]
+        except NeedsModel:
+            return False
+        programs = [self._solver.start(), self._solver.result()]
+        programs += [phase.turn for phase in phases]
+        programs += [phase.evaluator.plain for phase in phases if phase.evaluator]
+        for program in programs:
+            program.wait()
+        return True
+
+    def pack(self, states: State) -> Packed:
+        layout = flat_layout(self._layout.size)
+        return self._sizes.state.pack(states.replace(x0=None, layout=layout), np)
+
+    def unpack(self, states: Packed) -> State:
+        return self._sizes.state.unpack(states, np).replace(layout=self._layout)
+
+    def start(self, fresh: ArrayLike, states: Packed | None = None) -> Packed:
+        """Put first states in the `fresh` lanes."""
+        states = self._sizes.state.zeros(self._jobs.lane_axis) if states is None else states
+        return self._solver.start()(self._jobs.leaves, fresh, states)  # type: ignore[no-any-return]
+
+    def advance(self, states: Packed, occupied: ArrayLike, pause: ArrayLike) -> Packed:
+        """Take steps until each occupied lane has finished, or made `pause` evaluations."""
+        # A turn in any phase tells which one is due.
+        waiting = np.where(occupied, 0, NO_PHASE).astype(np.int32)
+        leaves, (due, pause) = self._jobs.leaves, jax.device_put((waiting, pause), default_device())
+        while (which := _busiest(waiting)) != NO_PHASE:
+            phase = self._phase(which)
+            found = phase.evaluator.found if phase.evaluator else []
+            lanes = Lane(due, states, phase.request, phase.points)
+            due, states, phase.request, phase.points = phase.turn(leaves, pause, found, lanes)
+            waiting = np.array(due)  # A copy leaves the buffer free to be updated in place.
+            if phase.evaluator and (asking := waiting == which + ASKED).any():
+                phase.evaluator.evaluate(phase.points, asking)
+        return states
+
+    def results(self, states: Packed, occupied: ArrayLike) -> Result:
+        """Return the results so far, on the host."""
+        blank = self._sizes.result.zeros(self._jobs.lane_axis)
+        packed = self._solver.result()(self._jobs.leaves, occupied, states, blank)
+        return _unraveled(self._sizes.result.unpack(jax.device_get(packed), np), self._layout)
+
+    def _is_plain(self, which: int) -> bool:
+        requests = self._sizes.phases[which].request
+        return requests is None or not requests.shapes.need
+
+    def _phase(self, which: int) -> _Phase:
+        if which in self._phases:
+            return self._phases[which]
+        if (requests := self._sizes.phases[which].request) is None:
+            phase = _Phase(self._solver.turn(which, None))
+        else:
+            axis, like = self._jobs.lane_axis, requests.shapes.points
+            evaluator = Evaluator(self._tasks, self._model, Order(like.shape, requests.shapes.need))
+            points = jax.device_put(np.zeros(axis + like.shape, like.dtype))
+            turn = self._solver.turn(which, evaluator.packing)
+            phase = _Phase(turn, evaluator, requests.zeros(axis), points)
+        return self._phases.setdefault(which, phase)
+
+
+def shapes_for(sizes: Sizes, layout: Layout) -> tuple[State, Result]:
+    """Return the shapes of an instance's state and result, as the user gets them."""
+    result = _unraveled(sizes.result.unpack(sizes.result.zeros(()), np), layout)
+    return sizes.state.shapes.replace(layout=layout), abstract(result)
+
+
+def _unraveled(result: Result, layout: Layout) -> Result:
+    """Give the points of a result the structure of the user's `x`."""
+    boxes = {name: getattr(result.minima, name) for name in ("x", "lower", "upper")}
+    minima = result.minima.replace(**jax.tree.map(layout.unravel, boxes))
+    return result.replace(x=layout.unravel(result.x), minima=minima)
+
+
+def _busiest(waiting: np.ndarray) -> int:
+    if waiting.ndim == 0:
+        return NO_PHASE if waiting == NO_PHASE else int(waiting) % ASKED
+    counts = np.bincount(waiting[waiting != NO_PHASE] % ASKED)
+    return int(counts.argmax()) if len(counts) else NO_PHASE

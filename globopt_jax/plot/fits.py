@@ -75,7 +75,8 @@ def _draw_images(ax: Axes, curve: OneCurve) -> None:
         curve.residual_name: (residuals, "RdBu_r", -reach, reach),
     }
     for turn, (name, (values, colours, least, most)) in enumerate(panels.items()):
-        panel = ax.inset_axes((turn * 0.345, 0.1, 0.31, 0.85), title=name, xticks=[], yticks=[])
+        panel = ax.inset_axes((turn * 0.345, 0.1, 0.31, 0.8), xticks=[], yticks=[])
+        panel.set_title(name, fontsize="medium")
         image = panel.imshow(values, cmap=colours, vmin=least, vmax=most)
         panel.set_anchor("N")
         scale = panel.inset_axes((0.05, -0.1, 0.9, 0.05))

@@ -226,6 +226,7 @@ def test_complex_images_with_a_tuple_of_axes_and_of_x():
     assert len(go.plot.fit(found, 1).child_axes) == 3
 
 
+@pytest.mark.slow
 def test_integers_stay_so_for_a_model_that_indexes_with_them():
     def grouped(x, level):
         return level[x]
@@ -263,6 +264,8 @@ def test_float32_mode_fits_float64_data_and_warns_of_lost_digits():
             fit(CUBE + 1e9, time_limit=0)
         with pytest.warns(RuntimeWarning, match="cannot hold the squares"):
             fit(CUBE * 1e-25, time_limit=0)
+        with pytest.raises(ValueError, match=r"bounds\['tau'\].* is one number in float32"):
+            fit(bounds=BOUNDS | {"tau": (1.7e9, 1.7e9 + 60)})
     assert found.params["tau"].dtype == np.float32 and found.success.all()
     difference = vector(found.params) - vector(clean().params)
     assert np.all(abs(difference) < 0.05 * vector(clean().stderr))

@@ -34,7 +34,7 @@ MISTAKES = [
     (with_bound(tau=(np.ones((30, 30)), 5)), "at most 256"),
     (with_bound(tau=(1, None)), "finite bounds on 'tau'"),
     ({"solver": go.IntervalSearch()}, "A proof .* needs bounds on 's0', 'floor'"),
-    ({"solver": go.BasinSearch()}, "s0"),
+    ({"solver": go.BasinSearch()}, r"x\['s0'\]"),
     ({"solver": "lm"}, "solver must be a solver"),
     ({"known": {"tau": 3}}, "'tau' is both in bounds and in known"),
     ({"known": {"b1": 3}}, "known names 'b1'"),

@@ -1,5 +1,6 @@
 """Fixed, vector and ordered parameters, and fits by the general solvers."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import scipy.optimize
 
 import globopt_jax as go
 
-from .common import BOUNDS, BOX, CUBE, T, by_scipy, clean, decay, fit, picked, vector
+from .common import BOUNDS, BOX, CUBE, T, assert_same, by_scipy, clean, decay, fit, picked, vector
 
 
 def test_a_fixed_parameter_keeps_its_place_and_a_new_value_compiles_nothing(compilations):
@@ -45,6 +46,7 @@ def test_a_vector_may_be_partly_fixed_and_ordered():
     assert found.names == ("tau[0]", "tau[1]", "tau[2]") and (found.stderr["tau"][:, 1] == 0).all()
 
 
+@pytest.mark.slow
 def test_ordered_names_keep_their_labels():
     def decays(t, fast, slow):
         return jnp.exp(-t / fast) + jnp.exp(-t / slow)
@@ -93,6 +95,7 @@ def test_a_general_solver_resumes_from_its_checkpoint(tmp_path):
     np.testing.assert_array_equal(fit(**options, retry=capped).chi2, whole.chi2)
 
 
+@pytest.mark.slow
 def test_a_black_box_falls_back_on_the_general_solver():
     model = go.blackbox(lambda t, tau: 150 * np.exp(-t / tau) + 15)
     y = 150 * np.exp(-T / 42) + 15
@@ -127,3 +130,15 @@ def test_defaults_of_the_model_stay_python_values():
 
     found = go.fit(switched, T, CUBE[0, 0], BOUNDS)
     np.testing.assert_allclose(vector(found.params), by_scipy(CUBE[0, 0])[0], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_model_with_only_a_reverse_derivative_falls_back():
+    @jax.custom_vjp
+    def exp(z):
+        return jnp.exp(z)
+
+    exp.defvjp(lambda z: (jnp.exp(z), jnp.exp(z)), lambda value, change: (value * change,))
+    found = go.fit(lambda t, s0, tau, floor: s0 * exp(-t / tau) + floor, T, CUBE[0], BOX)
+    assert "BasinSearch, because" in repr(found)
+    assert_same(found, picked(clean(), 0), rtol=1e-4)

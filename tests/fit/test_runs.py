@@ -29,13 +29,17 @@ from .common import (
 MANY = decays((600,), seed=3)
 
 
-def test_the_answer_depends_on_neither_chunks_nor_devices_nor_place(compilations):
+def test_the_answer_depends_on_neither_chunks_nor_place(compilations):
     whole = fit(MANY)
     compilations.clear()
     assert_same(fit(MANY, batch_size=77), whole)
     assert_same(fit(MANY[::-7]), picked(whole, slice(None, None, -7)))
     assert not compilations
-    assert_same(fit(MANY, devices=jax.devices(), batch_size=100), whole)
+
+
+@pytest.mark.slow
+def test_the_answer_does_not_depend_on_the_devices():
+    assert_same(fit(MANY, devices=jax.devices(), batch_size=100), fit(MANY))
 
 
 def test_a_stopped_fit_carries_on_from_its_checkpoint_or_its_result(tmp_path):
@@ -87,6 +91,25 @@ def test_ctrl_c_returns_what_is_done(capsys):
     assert_same(fit(MANY, retry=part), fit(MANY))
 
 
+def test_grad_gives_the_slope_of_the_fit_and_0_for_a_bad_curve():
+    y = CUBE[2].copy()
+    y[0], y[1, 7] = np.nan, np.nan
+    slopes = jax.grad(lambda y: jnp.nansum(fit(y).params["tau"]))(y)
+    assert not slopes[0].any() and slopes[1, 7] == 0 and slopes[1, 8] != 0
+    step = 0.05 * np.eye(len(T))[4]
+    up, down = (by_scipy(y[3] + sign * step)[0][1] for sign in (1, -1))
+    assert slopes[3, 4] == pytest.approx((up - down) / 0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize("y", [CUBE, CUBE[:, :0]])
+def test_a_traced_fit_has_the_structure_of_an_eager_one(y):
+    traced = jax.eval_shape(jax.vmap(lambda y: fit(y, mask=y[:, 0] > 0)), y)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_equal((a.shape, a.dtype), (b.shape, b.dtype)), traced, fit(y)
+    )
+
+
+@pytest.mark.slow
 def test_a_fit_works_under_jit_and_vmap_and_has_derivatives():
     y, mask = CUBE.copy(), np.arange(12).reshape(3, 4) != 5
     y[0, 1] = np.nan
@@ -103,9 +126,6 @@ def test_a_fit_works_under_jit_and_vmap_and_has_derivatives():
     assert_same(found, fit(y, mask=mask), rtol=1e-5)
     np.testing.assert_allclose(found.predict(T)[2], clean().predict()[2], rtol=1e-6)
     assert not by_y[0, 1].any() and not by_y[1, 1].any()
-    step = 0.05 * np.eye(len(T))[4]
-    up, down = (by_scipy(CUBE[2, 3] + sign * step)[0][1] for sign in (1, -1))
-    assert by_y[2, 3, 4] == pytest.approx((up - down) / 0.1, rel=1e-3)
     # Stretching time stretches every tau by as much.
     assert by_t @ T == pytest.approx(np.nansum(found.params["tau"]), rel=1e-5)
 

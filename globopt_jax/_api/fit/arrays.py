@@ -68,8 +68,8 @@ def as_source(name: str, value: object) -> Source:
     if isinstance(odd, np.datetime64) or hasattr(odd, "year"):
         raise TypeError(f"{name} holds dates. {forms.DATES_REMEDY}")
     raise TypeError(
-        f"{name} must hold numbers, but it holds {odd!r:.60}. Leave out or convert what is not a "
-        "number; in a table, move the labels to the index."
+        f"{name} must hold numbers, but it holds {odd!r:.60}. Convert numbers that are text with "
+        ".astype(float), and move a table's labels to its index."
     )
 
 

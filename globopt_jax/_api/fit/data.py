@@ -77,7 +77,8 @@ class Data:
 
     @property
     def is_traced(self) -> bool:
-        return is_traced(([field.source for field in self.fields], self.mask))
+        box = self.parameters.lower, self.parameters.upper
+        return is_traced(([field.source for field in self.fields], self.mask, box))
 
     @property
     def curve_bytes(self) -> int:
@@ -130,7 +131,7 @@ class Data:
             if not is_traced(field.source) and field.dtype.kind == "f":
                 raw = field.raw_rows(index if field.varies else index[:1])
                 report_if_harmed(field.name, np.ma.compressed(raw) if np.ma.is_masked(raw) else raw)
-        if self.is_traced or is_traced((self.parameters.lower, self.parameters.upper)):
+        if self.is_traced:
             return
         curves = self.read(index)
         weights = np.ones((), curves.y.real.dtype) if curves.weights is None else curves.weights
@@ -225,7 +226,7 @@ def _guesses(
 
 
 def flat_mask(grid: Grid, mask: object) -> Values:
-    if mask is None:
+    if mask is None or not grid.size:
         return np.ones(grid.size, bool)
     shape = as_source("mask", mask).shape
     by_name = is_data_array(mask) and grid.dims is not None

@@ -9,13 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._backend.keys import unwrapped
-from ..._backend.warning import warn
 from ..._engine.solver import Solver
 from ..._engine.table import Table
 from ..._engine.watch import check_time_limit, is_tracing, refuse_when_tracing
 from ..._model.layout import is_traced
 from ..._model.status import Status
-from ..._solvers.curves import Curves
 from ..batch.plan import check_batch_size
 from ..batch.run import without_mesh
 from ..minimize import check_key
@@ -23,7 +21,7 @@ from . import eager, traced
 from .arrays import is_data_array
 from .data import Data
 from .form import Form
-from .general import General, check_box, fast_path_refusal
+from .general import General, choose
 from .labels import Labels
 from .model import Model, check_names, name_of
 from .parameters import Parameters
@@ -128,12 +126,10 @@ def fit(
     general = General(statement, solver, key, max_evals, batch_size)
 
     in_program = is_tracing((statement.model, key, max_evals)) or data.is_traced
-    if in_program:
+    if in_program and grid.size:
         options = {"checkpoint": checkpoint, "time_limit": time_limit, "retry": retry}
         refuse_when_tracing("fit", devices=devices, **options)
-        curves = traced.all_curves(statement)
-        method, seeded = _choose(general, curves)
-        rows = traced.fit_in_program(statement, curves, key, general if method else None, seeded)
+        rows, method = traced.fit_in_program(general)
     else:
         rows, method = _fit_eagerly(general, run, retry)
 
@@ -152,7 +148,7 @@ def _fit_eagerly(general: General, run: eager.Run, retry: Fit | None) -> tuple[R
     wanted = np.asarray(data.mask if earlier is None else data.mask & unfinished(earlier))
     table, method = Table(Rows.like_one(len(data.parameters.names)), data.grid.size), None
     if wanted.any():
-        method, seeded = _choose(general, statement.example)
+        method, seeded = choose(general, statement.example)
         if method:
             eager.fit_general(general, seeded, table, wanted, run)
         else:
@@ -161,19 +157,6 @@ def _fit_eagerly(general: General, run: eager.Run, retry: Fit | None) -> tuple[R
     if earlier is not None:
         keep_earlier(earlier, table, wanted)
     return table.results, method
-
-
-def _choose(general: General, example: Curves) -> tuple[str | None, bool]:
-    """Describe the general solver, if one is needed, and say if the fast path gives it a start."""
-    solver = general.solver
-    refusal = fast_path_refusal(general.statement, example)
-    if solver is None and refusal is None:
-        if general.max_evals is not None:
-            warn("max_evals is ignored: it is for a solver, and the fast path sets its own effort.")
-        return None, False
-    check_box(general.statement, example, solver, refusal or "")
-    reason = f", because {refusal}" if solver is None else ""
-    return general.name + reason, general.proves and refusal is None
 
 
 def _one_key(key: Array | None) -> Array:

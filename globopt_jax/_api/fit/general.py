@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._backend.warning import warn
 from ..._engine.solver import Solver
 from ..._model.layout import is_traced
 from ..._model.result import Result
@@ -22,44 +23,6 @@ from ..batch import minimize_batch
 from .arrays import module_for
 from .rows import Rows
 from .statement import Point, Statement, centre
-
-
-def fast_path_refusal(statement: Statement, example: Curves) -> str | None:
-    if statement.model.function.has_black_box:
-        return "the model is a black box"
-    return curves.refusal(statement.model, example)
-
-
-def check_box(statement: Statement, example: Curves, solver: Solver | None, refusal: str) -> None:
-    """Refuse a box that a general solver cannot search, by the names of its open parameters."""
-    model, names = statement.model, statement.data.parameters.free_names
-    parameters, guess = statement.data.parameters, example.guess
-    unbounded = parameters.unbounded[parameters.free]
-    listed = lambda flags: ", ".join(repr(n) for n, flag in zip(names, flags, strict=True) if flag)
-    if isinstance(solver, IntervalSearch) and unbounded.any():
-        raise ValueError(
-            f"A proof holds within a finite box, so it needs bounds on {listed(unbounded)}, even "
-            "for a parameter that enters linearly. Give generous ones."
-        )
-    if solver is not None or not unbounded.any():
-        return
-    unguessed = unbounded.copy()
-    if guess is not None:
-        unguessed &= False if is_traced(guess) else np.isnan(guess).all(axis=0)
-    linear = np.zeros(model.n, bool)
-    if not model.function.has_black_box:
-        linear[list(curves.linear_parameters(model, example))] = True
-    if (unguessed & ~linear).any():
-        raise ValueError(
-            f"The fit needs finite bounds on {listed(unguessed & ~linear)}: only a parameter in "
-            "which the model is seen to be linear can do without. Give a range, however generous, "
-            "such as LogUniform(1e-3, 1e3). With a guess instead, the fit is a local one."
-        )
-    if not (unbounded & ~linear).any():
-        raise ValueError(
-            f"This fit falls back on the general solver, because {refusal}. That solver needs "
-            f"finite bounds on {listed(unbounded)}."
-        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,3 +131,52 @@ class General:
         model, xp = self.statement.model, module_for(fits, self.statement.model)
         is_known = model.absolute_sigma | (model.loss == "poisson")
         return xp.where(is_known, 1, fits.chi2 / fits.dof.astype(fits.chi2.dtype))  # type: ignore[no-any-return]
+
+
+def choose(general: General, example: Curves) -> tuple[str | None, bool]:
+    """Describe the general solver, if one is needed, and say if the fast path gives it a start."""
+    solver, model = general.solver, general.statement.model
+    refusal = curves.refusal(model, example)
+    if model.function.has_black_box:
+        refusal = "the model is a black box"
+    if solver is None and refusal is None:
+        if general.max_evals is not None:
+            warn("max_evals is ignored: it is for a solver, and the fast path sets its own effort.")
+        return None, False
+    _check_box(general.statement, example, solver, refusal or "")
+    reason = f", because {refusal}" if solver is None else ""
+    return general.name + reason, general.proves and refusal is None
+
+
+def _check_box(statement: Statement, example: Curves, solver: Solver | None, refusal: str) -> None:
+    """Refuse a box that a general solver cannot search, by the names of its open parameters."""
+    model, names = statement.model, statement.data.parameters.free_names
+    parameters, guess = statement.data.parameters, example.guess
+    unbounded = parameters.unbounded[parameters.free]
+    listed = lambda flags: ", ".join(repr(n) for n, flag in zip(names, flags, strict=True) if flag)
+    if isinstance(solver, IntervalSearch) and unbounded.any():
+        raise ValueError(
+            f"A proof holds within a finite box, so it needs bounds on {listed(unbounded)}, even "
+            "for a parameter that enters linearly. Give generous ones."
+        )
+    if solver is not None or not unbounded.any():
+        return
+    unguessed = unbounded.copy()
+    if guess is not None:
+        unguessed &= False if is_traced(guess) else np.isnan(guess).all(axis=0)
+    linear = np.zeros(model.n, bool)
+    if not model.function.has_black_box:
+        linear[list(curves.linear_parameters(model, example))] = True
+    if (unguessed & ~linear).any():
+        raise ValueError(
+            f"The fit needs finite bounds on {listed(unguessed & ~linear)}: only a parameter in "
+            "which the model is seen to be linear can do without. Give a range, however generous, "
+            "such as LogUniform(1e-3, 1e3). With a guess instead, the fit is a local one."
+        )
+    if not (unbounded & ~linear).any():
+        is_box_traced = is_traced((model.lower, model.upper))
+        advice = " Or give the bounds as Python or NumPy numbers." if is_box_traced else ""
+        raise ValueError(
+            f"This fit falls back on the general solver, because {refusal}. That solver needs "
+            f"finite bounds on {listed(unbounded)}.{advice}"
+        )

@@ -90,15 +90,15 @@ class Grid:
         if (field := self._named_map(name, value, source, tail)) is not None:
             return field
         shape, depth = source.shape, len(self.batch)
-        if tail is None:
-            tail = shape[depth:]
+        advice = " An array that all curves share can be a part of x." if tail is None else ""
+        tail = shape[depth:] if tail is None else tail
         split = len(shape) - len(tail) if shape else 0
         along = self._broadcast(shape[:split], self.curve_axes)
         if along is None or (shape and shape[split:] != tail):
             vector = f", followed by the parameter's own {tail}" if tail and split <= depth else ""
             raise ValueError(
                 f"{name} has shape {shape}, but it must be one value for all curves, or a map "
-                f"with their shape, {self.batch}{vector}."
+                f"with their shape, {self.batch}{vector}.{advice}"
             )
         self._require_same_labels(name, value, along)
         own = tuple(range(depth, depth + len(shape) - split))

@@ -109,7 +109,7 @@ class OneCurve:
         """Return points on the model: many, if it is a function of each `x` alone."""
         x, order = self.abscissa, np.argsort(self.abscissa)
         samples = x[order], self.model.ravel()[order]
-        if self.x is None or x.dtype.kind != "f":
+        if self.x is None or x.dtype.kind != "f" or not np.isfinite(self.model).all():
             return samples
         space = np.geomspace if self.is_geometric else np.linspace
         fine = np.union1d(x, space(x.min(), x.max(), _LINE_POINTS).astype(x.dtype))

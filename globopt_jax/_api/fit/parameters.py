@@ -14,7 +14,7 @@ from jax import Array
 from ..._model.layout import is_traced
 from ..._solvers.curves.records import Values
 from ..sweep import LogUniform, Uniform
-from .arrays import Field, Shape, as_source, default_float, module_for
+from .arrays import Field, Shape, as_source, converted, default_float, module_for
 
 Shapes = tuple[tuple[str, Shape], ...]
 
@@ -220,7 +220,7 @@ def _parse(name: object, entry: object) -> _Range:
         if len(entry) == 2:  # type: ignore[arg-type]
             return _between(label, *entry)  # type: ignore[misc]
     elif hasattr(entry, "__float__"):
-        value = _numbers(label, entry, np.nan)
+        value = converted(_numbers(label, entry, np.nan), default_float())
         if not is_traced(value) and not np.isfinite(value):
             raise ValueError(f"{label} fixes it at {entry}. For no bounds, give (None, None).")
         return _Range(value, value, np.array(False), np.array(True), np.array(False))
@@ -241,12 +241,14 @@ def _between(label: str, low: object, high: object, logarithmic: bool = False) -
     lower, upper = xp.broadcast_arrays(lower, upper)
     if not lower.size:
         raise ValueError(f"{label} is empty. A vector parameter needs at least one entry.")
-    fixed = np.zeros(lower.shape, bool)
+    fixed, has_room = np.zeros(lower.shape, bool), lower < upper
+    lower, upper = converted(lower, default_float()), converted(upper, default_float())
     if xp is np:
         faults = {
             "holds NaN. For no bound, use None": np.isnan(lower) | np.isnan(upper),
             "is crossed: lower is greater than upper. Swap them": lower > upper,
-            f"has no room in {lower.dtype}": (lower == np.inf) | (upper == -np.inf),
+            "holds no finite number": (lower == np.inf) | (upper == -np.inf),
+            f"is one number in {lower.dtype}. Subtract an offset": has_room & (lower == upper),
             f"reaches 0 in {lower.dtype}. Change the unit": logarithmic & (lower <= 0),
         }
         for fault, where in faults.items():
@@ -267,4 +269,5 @@ def _numbers(label: str, value: object, absent: float) -> Values:
             "modulus and a phase."
         )
     places = tuple(range(len(source.shape)))
-    return Field(label, source, places, (), source.shape, default_float()).whole()
+    dtype = default_float() if is_traced(source) else np.dtype(float)
+    return Field(label, source, places, (), source.shape, dtype).whole()

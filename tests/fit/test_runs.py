@@ -155,17 +155,18 @@ def test_the_accelerators_form_gives_the_same_fit(accelerator):
 
 
 _FROM_A_FILE = """
-import resource, sys, h5py, jax, numpy as np
+import sys, h5py, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 from fit.common import fit
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+# getrusage would report the peak of the parent process.
+memory = lambda kind: 1024 * int(open("/proc/self/status").read().split(kind + ":")[1].split()[0])
 file = sys.argv[1]
 y = h5py.File(file)["y"] if file.endswith("h5") else np.load(file, mmap_mode="r")
 x = np.linspace(10, 240, y.shape[-1])
-fit(y[:20], x)
-before = peak()
+fit(y[:2], x)
+before = memory("VmRSS")
 found = fit(y, x)
-print(peak() - before, found.success.mean())
+print(memory("VmHWM") - before, found.success.mean())
 """
 
 
@@ -174,8 +175,8 @@ print(peak() - before, found.success.mean())
 def test_a_million_curves_take_the_memory_of_their_results(name, tmp_path, monkeypatch):
     import h5py
 
-    shape, rng = (1000, 1000, 128), np.random.default_rng(0)
-    plane = 150 * np.exp(-np.linspace(10, 240, 128) / rng.uniform(30, 90, (1000, 1)))
+    shape, rng = (1000, 1000, 64), np.random.default_rng(0)
+    plane = 150 * np.exp(-np.linspace(10, 240, 64) / rng.uniform(30, 90, (1000, 1)))
     plane += rng.normal(15, 2, plane.shape)
     with h5py.File(tmp_path / "cube.h5", "w") as file:
         if name == "cube.h5":
@@ -189,5 +190,5 @@ def test_a_million_curves_take_the_memory_of_their_results(name, tmp_path, monke
     growth, success = map(float, subprocess.check_output(command, text=True).split())
     (tmp_path / name).unlink()
     print(f"{name}: the peak memory grew by {growth / 1e6:.0f} MB")
-    # The file holds 1,024 bytes for each curve, and the results 157.
-    assert success == 1 and growth < 250e6
+    # The file holds 512 bytes for each curve, and the results 157.
+    assert success == 1 and 157e6 < growth < 400e6

@@ -18,6 +18,7 @@ from jax import Array, lax
 from ..._backend.device import is_serial
 from ..._backend.kernel import in_kernels
 from ..._backend.pool import put, row_at, select
+from ..._backend.memory import aligned_zeros
 from .records import Values
 
 R = TypeVar("R")
@@ -26,6 +27,7 @@ T = TypeVar("T")
 # The bytes that a block works on. A CPU's should stay in its cache.
 _CPU_BYTES, _DEVICE_BYTES = 2**20, 2**27
 _CPU_WIDTH = 256
+_ALIGNED_FROM = 2**15
 # An accelerator takes the narrowest of these that holds the curves at hand.
 _DEVICE_WIDTHS = (64, 1024, 16384)
 
@@ -43,19 +45,18 @@ def each(function: Callable[[R], T], rows: R, active: Array, idle: T | None = No
         shapes = jax.eval_shape(function, row(0))
         idle = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape), a.dtype), shapes)
 
-    # A branch in the loop would copy all the outputs, so it leaps from one active row to the next.
-    count = len(active)
-    places = jnp.where(active, jnp.arange(count, dtype=jnp.int32), count)
-    following = jnp.append(lax.cummin(places, reverse=True), jnp.int32(count))
+    def next_from(i: Array) -> Array:
+        is_idle = lambda i: (i < len(active)) & ~row_at(active, i)
+        return lax.while_loop(is_idle, lambda i: i + 1, i)  # type: ignore[no-any-return]
 
+    # A branch in the loop would copy all the outputs, so it leaps from one active row to the next.
     def visit(carry: tuple[Array, T]) -> tuple[Array, T]:
         i, outputs = carry
         outputs = jax.tree.map(lambda a, b: put(a, i, b[None]), outputs, function(row(i)))
-        return row_at(following, i + 1), outputs
+        return next_from(i + 1), outputs
 
-    return in_kernels(
-        lambda: lax.while_loop(lambda c: c[0] < count, visit, (following[0], idle))[1]
-    )  # type: ignore[no-any-return]
+    going = lambda carry: carry[0] < len(active)
+    return in_kernels(lambda: lax.while_loop(going, visit, (next_from(jnp.int32(0)), idle))[1])  # type: ignore[no-any-return]
 
 
 def block_width(row_bytes: int, count: int) -> int:
@@ -95,10 +96,12 @@ class Runner(abc.ABC):
         """Call one of the branches."""
 
     @abc.abstractmethod
-    def burst(
-        self, step: Callable[[R, T, Values], tuple[T, Array]], rows: R, state: T, active: Values
-    ) -> T:
+    def burst(self, step: Callable[[T, Values], tuple[T, Array]], state: T, active: Values) -> T:
         """Apply a compiled step, which says who goes on, for as long as the block is well used."""
+
+    def resident(self, inputs: T) -> T:
+        """Move inputs that several steps will read to the device."""
+        return inputs if is_serial() else jax.device_put(inputs)
 
     def choose(self, where: Values, new: T, old: T) -> T:
         pick = lambda a, b: self.xp.where(where.reshape(-1, *[1] * (b.ndim - 1)), a, b)
@@ -125,10 +128,8 @@ class Tracing(Runner):
     def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
         return lax.switch(index, branches)  # type: ignore[no-any-return]
 
-    def burst(
-        self, step: Callable[[R, T, Values], tuple[T, Array]], rows: R, state: T, active: Values
-    ) -> T:
-        return step(rows, state, active)[0]
+    def burst(self, step: Callable[[T, Values], tuple[T, Array]], state: T, active: Values) -> T:
+        return step(state, active)[0]
 
 
 class Host(Runner):
@@ -182,19 +183,25 @@ class Host(Runner):
     def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
         return branches[index]()  # type: ignore[no-any-return]
 
-    def burst(
-        self, step: Callable[[R, T, Values], tuple[T, Array]], rows: R, state: T, active: Values
-    ) -> T:
+    def burst(self, step: Callable[[T, Values], tuple[T, Array]], state: T, active: Values) -> T:
         # An idle row costs a CPU little, and an accelerator as much as any other.
-        steps, sparse = (1, 8) if is_serial() else (4, 2)
-        if not is_serial():
-            rows = jax.device_put(rows)
+        steps, sparse = (2, 8) if is_serial() else (4, 2)
         few = np.count_nonzero(active) // sparse if sparse * active.sum() > len(active) else 0
         while np.count_nonzero(np.asarray(active)) > few:
             for _ in range(steps):
-                state, active = step(rows, state, active)
+                state, active = step(state, active)
         return state
 
 
 def rows_at(tree: T, index: Values) -> T:
-    return jax.tree.map(lambda a: a[index], tree)  # type: ignore[no-any-return]
+    if not isinstance(index, np.ndarray):
+        return jax.tree.map(lambda array: jnp.asarray(array)[index], tree)  # type: ignore[no-any-return]
+
+    def rows(array: np.ndarray) -> np.ndarray:
+        if array.nbytes * len(index) < _ALIGNED_FROM * len(array) or not array.flags.c_contiguous:
+            return array[index]  # type: ignore[no-any-return]
+        # XLA would copy an array that is not aligned at every call.
+        room = aligned_zeros((len(index), *array.shape[1:]), array.dtype)
+        return np.take(array, index, 0, room, "clip")
+
+    return jax.tree.map(rows, tree)  # type: ignore[no-any-return]

@@ -1,16 +1,33 @@
 """The model's columns and their derivatives: the only compiled code that depends on its formula."""
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.extend import core as jex
 
+from ..._backend.jaxprs import apply, replay
 from ..._backend.record import Record, static
-from ..._model.singularities import Risk, guarded, risk_of
 from ..._model.tracing import Traced
 from .batches import each
+from .dependence import MOVES
 from .records import Values, as_real
 from .structure import Form, Structure
+
+
+Expansion = tuple[Array, Array]
+
+# These have a finite slope wherever their operands are finite.
+_REGULAR = frozenset("add complex convert_element_type mul neg reduce_sum square sub".split())
+
+
+class _Places(NamedTuple):
+    """An array of parameters, by their places."""
+
+    places: np.ndarray
 
 
 class Separable(Record):
@@ -25,53 +42,120 @@ class Separable(Record):
     def form(self) -> Form:
         return self.structure.form
 
-    def values(self, linear: Array, theta: Array, own: tuple[Array, ...], guard: bool) -> Array:
-        params = jnp.concatenate([linear, theta])[self.structure.places]
-        if guard and risk_of(self.function) != Risk.NONE:
-            # A sample at which the chain rule meets 0 * inf, such as a dose of 0, gets no slope.
-            values = guarded(self.function, params, params, (self.shared, own))
-        else:
-            values = self.function(params, self.shared, own)
-        dtype = jnp.result_type(params.dtype, jnp.complex64) if self.is_complex else params.dtype
-        return as_real(values.astype(dtype))
+    def _values(self, linear: Array, theta: Array, own: tuple[Array, ...]) -> Array:
+        """Replay the model, taking each parameter from its own vector.
 
-    def column(self, pick: Array, theta: Array, own: tuple[Array, ...], guard: bool) -> Array:
+        In one vector all parameters would be batched and differentiated together, and each
+        function of `theta` be computed again for every column.
+        """
+
+        def resolved(operand: Array | _Places) -> Array:
+            if not isinstance(operand, _Places):
+                return operand
+            places = operand.places
+            if (places < len(linear)).all():
+                return _taken(linear, places)
+            if (places >= len(linear)).all():
+                return _taken(theta, places - len(linear))
+            return _taken(jnp.concatenate([linear, theta]), places)
+
+        def rule(equation: jex.JaxprEqn, operands: list[Array | _Places]) -> list[Array | _Places]:
+            move = MOVES.get(equation.primitive.name)
+            places = [operand.places for operand in operands if isinstance(operand, _Places)]
+            if move and len(places) == len(operands):
+                return [_Places(np.asarray(moved)) for moved in move(places, equation.params)]
+            return _apply_for_slopes(equation, list(map(resolved, operands)))
+
+        operands = [_Places(self.structure.places), *jax.tree.leaves((self.shared, own))]
+        (values,) = replay(self.function.trace.runnable, self.function.consts, operands, rule)
+        dtype = jnp.result_type(theta.dtype, jnp.complex64) if self.is_complex else theta.dtype
+        return as_real(jnp.asarray(resolved(values), dtype))
+
+    def _column(self, pick: Array, theta: Array, own: tuple[Array, ...]) -> Array:
         """Return the column that the unit vector `pick` selects."""
-        linear = pick[: self.form.linear]
-        values = lambda linear: self.values(linear, theta, own, guard)
+        linear, values = pick[: self.form.linear], lambda linear: self._values(linear, theta, own)
         if not self.form.has_rest or not self.form.linear:
             return values(linear)
         # A difference of two values would lose a column that is far smaller than the rest.
-        rest, column = jax.jvp(values, (jnp.zeros_like(linear),), (linear,))
+        rest, column = jax.jvp(values, (jnp.zeros(linear.shape, linear.dtype),), (linear,))
         return jnp.where(pick[-1] > 0, rest, column)
 
     def columns(self, theta: Array, own: tuple[Array, ...]) -> Array:
-        picks = jnp.eye(self.form.columns, dtype=theta.dtype)
-        return jax.vmap(lambda pick: self.column(pick, theta, own, False))(picks)
+        picks = np.eye(self.form.columns, dtype=theta.dtype)
+        return jax.vmap(lambda pick: self._column(pick, theta, own))(picks)
 
-    def slopes(self, theta: Array, own: tuple[Array, ...]) -> Array:
-        def slope(pick: Array, move: Array) -> Array:
-            return jax.jvp(lambda theta: self.column(pick, theta, own, True), (theta,), (move,))[1]  # type: ignore[no-any-return]
-
-        parameter, column = np.array(self.form.slopes, int).reshape(-1, 2).T
-        picks = np.eye(self.form.columns, dtype=theta.dtype)[column]
-        moves = np.eye(self.form.n, dtype=theta.dtype)[parameter, self.form.linear :]
-        slopes = jax.vmap(slope)(picks, moves)
-        return jnp.where(jnp.isfinite(slopes), slopes, 0)
-
-
-Expansion = tuple[Array, Array]
+    def expansion(self, theta: Array, own: tuple[Array, ...]) -> Expansion:
+        form = self.form
+        # One pass gives both, so that they share the functions of `theta`.
+        parameter, column = np.array([(-1, j) for j in range(form.columns)] + [*form.slopes]).T
+        picks = (column[:, None] == np.arange(form.columns)).astype(theta.dtype)
+        moves = (parameter[:, None] == np.array(form.nonlinear)).astype(theta.dtype)
+        row = lambda pick, move: jax.jvp(lambda t: self._column(pick, t, own), (theta,), (move,))
+        values, slopes = jax.vmap(row)(picks, moves)
+        return values[: form.columns], _finite(slopes[form.columns :])
 
 
-@jax.jit
-def expand(model: Separable, params: Array, own: tuple[Array, ...], active: Array) -> Expansion:
-    """Return the columns and their slopes at the nonlinear part of each row of `params`."""
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
 
-    def one(row: tuple[Array, tuple[Array, ...]]) -> Expansion:
-        theta = row[0][model.form.linear :]
-        return model.columns(theta, row[1]), model.slopes(theta, row[1])
 
-    return each(one, (params, own), active)
+@jax.custom_jvp
+def _with_finite_slope(value: Array) -> Array:
+    return value
+
+
+_with_finite_slope.defjvps(lambda slope, *_: _finite(slope))
+
+
+@jax.custom_jvp
+def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    # XLA takes these for cheap, and would compute them anew for each column. A quotient it keeps.
+    one = lax.optimization_barrier(jnp.ones_like(angle))
+    return jnp.sin(angle) / one, jnp.cos(angle) / one
+
+
+@_sine_and_cosine.defjvp
+def _turn(angles: tuple[Array], moves: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    sine, cosine = _sine_and_cosine(*angles)
+    return (sine, cosine), (cosine * moves[0], -sine * moves[0])
+
+
+def _apply_for_slopes(equation: jex.JaxprEqn, operands: list[Array]) -> list[Array]:
+    """Apply an operation, with no slope where the chain rule meets 0 * inf.
+
+    That is at a dose of 0 in `(dose / b) ** 0.8`, or where a sigmoid's exponential overflows. The
+    NaN would spoil that sample's slopes by all the other parameters.
+    """
+    name = equation.primitive.name
+    if name in ("sin", "cos"):
+        return [_sine_and_cosine(*operands)[name == "cos"]]
+    outputs = apply(equation, operands)
+    if name in _REGULAR or name in MOVES or (name == "integer_pow" and equation.params["y"] > 0):
+        return outputs
+    return [_with_finite_slope(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a for a in outputs]
+
+
+def _taken(vector: Array, places: np.ndarray) -> Array:
+    first = int(places.flat[0])
+    if (places.ravel() == first + np.arange(places.size)).all():
+        return lax.slice(vector, [first], [first + places.size]).reshape(places.shape)
+    return vector[places]
+
+
+@functools.partial(jax.jit, donate_argnames="spare")
+def expand(
+    model: Separable,
+    params: Array,
+    own: tuple[Array, ...],
+    active: Array,
+    spare: Expansion,
+) -> Expansion:
+    """Return the columns and their slopes at the nonlinear part of each active row of `params`.
+
+    They are written over `spare`, which saves a step of few rows most of its time.
+    """
+    one = lambda row: model.expansion(row[0][model.form.linear :], row[1])
+    return each(one, (params, own), active, spare)
 
 
 def coefficients(form: Form, params: Array) -> Array:

@@ -61,7 +61,8 @@ def _sliced(array: np.ndarray, params: dict[str, Any]) -> np.ndarray:
     return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
-_MOVES: dict[str, Callable[[list[np.ndarray], dict[str, Any]], Sequence[np.ndarray]]] = {
+# What the operations that only rearrange elements do, in NumPy.
+MOVES: dict[str, Callable[[list[np.ndarray], dict[str, Any]], Sequence[np.ndarray]]] = {
     "broadcast_in_dim": lambda a, p: [_spread(a[0], p)],
     "concatenate": lambda a, p: [np.concatenate(a, p["dimension"])],
     "reshape": lambda a, p: [
@@ -168,11 +169,11 @@ class _Reader:
         whole = lambda number: [np.array(number)] * len(equation.outvars)
         if name in _KINKED:
             self.kinked |= self.parameters(self.merged(*inputs))
-        if name in _MOVES:
+        if name in MOVES:
             if all(array.size == 1 for array in inputs) and len(inputs) == 1:
                 return whole(inputs[0].item())
             full = list(map(np.broadcast_to, inputs, map(_shape, equation.invars)))
-            return [np.asarray(array) for array in _MOVES[name](full, params)]
+            return [np.asarray(array) for array in MOVES[name](full, params)]
         if name in _CALLS:
             return self.replay(next(iter(inner_jaxprs(equation))), inputs)
         keeps_value = name == "convert_element_type" and (

@@ -29,7 +29,7 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-24, 1e12
 # A descent has converged once a step promises less than this share of the cost.
 _TOLERANCE = 1e-10
 # It is given up once a step promises less than this share of what it lacks to be the best.
-_HOPELESS = 1e-3
+_HOPELESS = 1e-2
 # Two points are one minimum if they are within this many squared standard errors.
 SAME = 0.25
 # A robust loss counts as at least this curved, relative to reweighted least squares.

@@ -8,7 +8,7 @@ import numpy as np
 from ..._backend.record import Record
 from ..._model.layout import is_traced
 from .batches import Runner, rows_at
-from .columns import Separable, expand
+from .columns import Expansion, Separable, expand
 from .descent import Descent, Goal, Outcome, Space, advance, begin
 from .records import CurveModel, Curves, Values
 from .samples import Batch, shared_weights
@@ -16,7 +16,7 @@ from .screening import refocus
 from .structure import Form, Structure, structure_of
 from .uncertainty import Appraisal, appraise
 
-MAX_STEPS = 100
+MAX_STEPS = 40
 
 
 class Problem(Record):
@@ -108,20 +108,32 @@ class Problem(Record):
                 entries[i] = ranked[..., rank]
         return xp.clip(xp.stack(entries, axis=-1), self.lower, self.upper)  # type: ignore[no-any-return]
 
+    def expand(
+        self, run: Runner, params: Values, own: tuple[Values, ...], active: Values, spare: Expansion | None = None
+    ) -> Expansion:
+        """Return the columns and slopes for a block. The rows that are not active mean nothing."""
+        if spare is None:
+            shapes = [(len(active), rows, len(self.weights)) for rows in (self.form.columns, len(self.form.slopes))]
+            spare = tuple(run.xp.zeros(shape, self.weights.dtype) for shape in shapes)
+        return expand(self.model, params, own, active, spare)  # type: ignore[no-any-return]
+
     def descend(
         self, run: Runner, batch: Batch, curves: Values, starts: Values, goals: Goal, where: Values
     ) -> Descent:
         """Run a descent for each flagged row of `starts`, on the curve that `curves` names."""
 
-        def step(rows: tuple, state: Descent, active: Values) -> tuple[Descent, jax.Array]:
-            samples, own, goal = rows
-            expansion = expand(self.model, state.trial, own, active)
-            return advance(self.space, state, expansion, samples, goal, active)  # type: ignore[no-any-return]
-
         def block(rows: tuple[Values, Goal, Descent], active: Values) -> Descent:
             curves, goal, state = rows
-            data = rows_at((batch.samples, batch.own), curves)
-            return run.burst(step, (*data, goal), state, active)
+            samples, own = rows_at((batch.samples, batch.own), curves)
+            samples, own, goal = run.resident((samples, own, goal))
+
+            def step(carry: tuple[Descent, Expansion | None], active: Values) -> tuple:
+                state, spare = carry
+                expansion = self.expand(run, state.trial, own, active, spare)
+                state, active = advance(self.space, state, expansion, samples, goal, active)
+                return (state, expansion), active
+
+            return run.burst(step, (state, None), active)[0]
 
         def stage(rows: tuple[Values, Goal], state: Descent, where: Values) -> Descent:
             return run.choose(where, run.map(block, (*rows, state), where, self.row_bytes), state)
@@ -132,7 +144,7 @@ class Problem(Record):
     def appraise(self, run: Runner, batch: Batch, params: Values, where: Values) -> Appraisal:
         def block(rows: tuple[Batch, Values], active: Values) -> Appraisal:
             batch, params = rows
-            expansion = expand(self.model, params, batch.own, active)
+            expansion = self.expand(run, params, batch.own, active)
             data = batch.samples, batch.order
             return appraise(self.form, self.absolute_sigma, params, expansion, *data, active)  # type: ignore[no-any-return]
 
@@ -143,7 +155,7 @@ class Problem(Record):
 
         def block(rows: tuple[Batch, Values], active: Values) -> Values:
             batch, params = rows
-            columns, _ = expand(self.model, params, batch.own, active)
+            columns, _ = self.expand(run, params, batch.own, active)
             return refocus(self.form, params, columns, batch.samples)  # type: ignore[no-any-return]
 
         focus = run.map(block, (batch, params), where, self.row_bytes)

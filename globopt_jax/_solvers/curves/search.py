@@ -1,10 +1,11 @@
 """The global search: a few descents for every curve, and more for those whose fit is in doubt."""
 
+import jax
 import numpy as np
 
 from ..._backend.record import Record
 from . import losses
-from .batches import Runner, rows_at
+from .batches import Runner
 from .descent import SAME, Descent, Outcome, rough_variance
 from .problem import Problem
 from .records import Values
@@ -13,7 +14,7 @@ from .starts import Screen, Starts
 from .uncertainty import Appraisal
 
 # The entries of the first table from which descents may begin, and those of each later one.
-_FIRST_PICKS, _LATER_PICKS = 4, 12
+_FIRST_PICKS, _LATER_PICKS = 4, 8
 # A basin is worth a descent if its entry explains this share of what the best entry does.
 _COMPETITIVE = 0.7
 # Noise alone makes minima whose costs differ by less than this many variances.
@@ -26,7 +27,7 @@ _FEW_SAMPLES = 24
 _MANY_PARAMETERS = 4
 # Nor is a table worth scoring beyond this many columns that vary.
 _MANY_COLUMNS = 4
-_RESTARTS, _MOST_ROUNDS = 3, 8
+_RESTARTS, _MOST_ROUNDS = 2, 8
 _BUILDING_STEPS, _FINAL_STEPS = 8, 3000
 
 
@@ -253,7 +254,7 @@ class Search:
         blurs = beside(xp.zeros_like(best.cost), ends.blur).max(axis=1, keepdims=True)
         is_least = costs <= costs.min(axis=1, keepdims=True) * (1 + 1e-9) + blurs
         winner = xp.argmax(is_least * (1 + found.converged), axis=1)
-        new = rows_at(found, (xp.arange(count), winner))
+        new = jax.tree.map(lambda a: a[xp.arange(count), winner], found)
 
         variance = rough_variance(xp, self.form, batch.samples, new.cost)[:, None]
         images = (new.matrix[:, None] * (found.params - new.params[:, None])[:, :, None]).sum(

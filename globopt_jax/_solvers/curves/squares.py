@@ -44,8 +44,15 @@ def stacked(*blocks: Array) -> Array:
     return rows
 
 
-def _sweep(step: Callable[[Array, T], T], count: int, start: T) -> T:
-    return lax.fori_loop(0, count, step, start, unroll=not is_serial())  # type: ignore[no-any-return]
+def _sweep(remove: Callable[[Array, Array, Array, T], tuple[Array, T]], count: int, rows: Array, notes: T) -> tuple[Array, T]:
+    """Apply `remove(k, rows[k], rows, notes)` for the first `count` rows in turn."""
+
+    def step(k: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        rows, notes = remove(k, *carry)
+        # Read now, the next row does not keep the others from being updated in place.
+        return row_at(rows, k + 1), rows, notes
+
+    return lax.fori_loop(0, count, step, (rows[0], rows, notes), unroll=not is_serial())[1:]  # type: ignore[no-any-return]
 
 
 def factor(*blocks: Array) -> tuple[Array, Array]:
@@ -58,9 +65,7 @@ def factor(*blocks: Array) -> tuple[Array, Array]:
     # This scale keeps the squares in range.
     sizes = times(jnp.abs(rows), jnp.full(m, 1 / m, rows.dtype)) + info.tiny
 
-    def remove(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, table = carry
-        row = row_at(rows, k)
+    def remove(k: Array, row: Array, rows: Array, table: Array) -> tuple[Array, Array]:
         products = times(rows, row)
         square, above = row_at(products, k), lax.dynamic_index_in_dim(table, k, 1, False)
         # A NaN must spread, so the test is for the opposite.
@@ -70,7 +75,7 @@ def factor(*blocks: Array) -> tuple[Array, Array]:
         return rows - shares[:, None] * row, put(table, k, entries[None])
 
     start = rows * (1 / sizes)[:, None], jnp.zeros((count, count), rows.dtype)
-    rows, table = _sweep(remove, count, start)
+    rows, table = _sweep(remove, count, *start)
     pivots = diagonal(table)
     return table * sizes, rows * jnp.where(pivots > 0, 1 / pivots, 0)[:, None]
 
@@ -88,13 +93,12 @@ def solve_damped(triangle: Array, damping: Array) -> tuple[Array, Array]:
     """
     n, index = len(damping), np.arange(len(damping) + 1)
 
-    def remove(k: Array, rows: Array) -> Array:
-        row = row_at(rows, k)
-        products = dot(rows, row)
-        return rows - jnp.where(index > k, products / row_at(products, k), 0)[:, None] * row
+    def remove(k: Array, row: Array, rows: Array, _: None) -> tuple[Array, None]:
+        products = times(rows, row)
+        return rows - jnp.where(index > k, products / row_at(products, k), 0)[:, None] * row, None
 
     rows = jnp.concatenate([triangle.T, np.eye(n + 1, n, dtype=damping.dtype) * damping], axis=1)
-    rows = _sweep(remove, n, rows)
+    rows, _ = _sweep(remove, n, rows, None)
     # The damping's block has recorded the row operations.
     moves = rows[:, -n:] / damping
     return moves[n], moves[:n] * lax.rsqrt(dot(rows[:n], rows[:n]))[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._backend.memory import device_memory
 from .batches import Host, Runner
-from .columns import Expansion, expand
+from .columns import Expansion
 from .design import Design, size_class, turning_speeds
 from .problem import Problem
 from .records import Values
@@ -103,7 +103,7 @@ class Screen:
 
             def block(rows: tuple[Batch, Values], active: Values) -> Picks:
                 batch, params = rows
-                expansion = expand(problem.model, params, batch.own, active)
+                expansion = problem.expand(run, params, batch.own, active)
                 held = hold(self.form, params, expansion, batch.samples, kept, active)
                 return screen_beside(table, neighbours, *held, count=count)  # type: ignore[no-any-return]
 
@@ -164,7 +164,7 @@ class Screen:
 
     def _expand(self, params: np.ndarray, kept: np.ndarray | None) -> Expansion:
         def block(params: Values, active: Values) -> Expansion:
-            parts = expand(self.problem.model, params, (), active)
+            parts = self.problem.expand(self.run, params, (), active)
             return (
                 parts if kept is None else tuple(self.run.xp.asarray(a)[..., kept] for a in parts)
             )  # type: ignore[no-any-return, return-value]

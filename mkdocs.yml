@@ -17,6 +17,7 @@ nav:
       - sweeps.md
       - derivatives.md
       - long-runs.md
+      - compilation.md
       - sizing.md
       - limits.md
       - benchmarks.md

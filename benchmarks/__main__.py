@@ -8,6 +8,7 @@ import jax
 
 # Each is a module of this package with a `run()` that prints its tables.
 BENCHMARKS = [
+    "latency",
     "fits",
     "direct",
     "bfgs",

@@ -38,10 +38,10 @@ def run() -> None:
     starts = np.zeros_like(shifts)
     problem = go.Problem(rosenbrock)
 
-    def row(name, timing, x, evaluations):
+    def row(name, timing, x, evaluations, peer=True):
         # The function has a second local minimum, which is as right for a local method.
         gradient = jax.vmap(jax.grad(rosenbrock))(np.array(x), shifts[: len(x)])
-        return Row(name, timing, evaluations, np.abs(gradient).max(axis=1) < 1e-4)
+        return Row(name, timing, evaluations, np.abs(gradient).max(axis=1) < 1e-4, peer)
 
     options = {"args": (shifts,), "x0": starts, "progress": False}
     ours = measure(
@@ -63,7 +63,7 @@ def run() -> None:
     )
     compare(
         f"BFGS on {INSTANCES:,} shifted Rosenbrock, n = 4, to a gradient below 1e-4",
-        row("`minimize_batch`", ours, ours.output.x, ours.output.nfev),
+        row("`minimize_batch`", ours, ours.output.x, ours.output.nfev, peer=False),
         row("Optimistix under `vmap`", optimistix, *optimistix.output),
         row(
             f"The same in chunks of {CHUNK}",

@@ -140,10 +140,11 @@ def family(name):
     for _, values, _ in runs.values():
         best[: len(values)] = np.minimum(best[: len(values)], values)
     goal = best + 1e-4 * np.abs(best)
+    right = lambda values: (values <= goal[: len(values)]) & (values < np.inf)
     compare(
         f"{INSTANCES:,} perturbed `{name}`, right to 0.01% of the best value that any run found",
         *(
-            Row(label, timing, evaluations, (values <= goal[: len(values)]) & (values < np.inf))
+            Row(label, timing, evaluations, right(values), peer=label.startswith("SciPy"))
             for label, (timing, values, evaluations) in runs.items()
         ),
     )

@@ -122,6 +122,7 @@ def minimax(constraints):
             slsqp,
             slsqp.output[1],
             near(slsqp.output[0], truth),
+            peer=True,
         ),
     )
 
@@ -138,7 +139,13 @@ def mixed_integer(n, integers):
         f"The largest of {n} quadratics, n = {n} with {integers} integers, to a relative 1e-6",
         row("`IntegerEllipsoid()` by `minimize_batch`", ours, truth),
         # SCIP's value uses up its feasibility tolerance, so it is held to 1e-5.
-        Row("SCIP, first instances, built beforehand", scip, None, near(scip.output, truth, 1e-5)),
+        Row(
+            "SCIP, first instances, built beforehand",
+            scip,
+            None,
+            near(scip.output, truth, 1e-5),
+            peer=True,
+        ),
     )
 
 

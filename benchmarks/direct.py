@@ -52,7 +52,7 @@ def run() -> None:
     def peer(name, solve, option):
         work = lambda: np.array([solve(shift, option) for shift in shifts[:PEER_INSTANCES]]).T
         timing = measure(work, PEER_INSTANCES, compiles=False, repeats=1)
-        return Row(name, timing, timing.output[1], timing.output[0] <= goal)
+        return Row(name, timing, timing.output[1], timing.output[0] <= goal, peer=True)
 
     points = np.random.default_rng(1).random((BUDGET, 6))
     values = jax.vmap(problem.fun, in_axes=(0, None))

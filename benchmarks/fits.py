@@ -58,8 +58,8 @@ def run() -> None:
     truth = np.array([scipy_fit(y, CASE.minimizers)[0] for y in ys])
     starts = qmc.scale(qmc.Sobol(3, seed=0).random(STARTS), LOWER, UPPER)
 
-    def row(name, timing, values, evaluations):
-        return Row(name, timing, evaluations, values <= truth[: len(values)] * (1 + 1e-6))
+    def row(name, timing, values, evaluations, peer=False):
+        return Row(name, timing, evaluations, values <= truth[: len(values)] * (1 + 1e-6), peer)
 
     def ours():
         return go.minimize_batch(CASE.problem, args=(T, ys), in_axes=(None, 0), progress=False)
@@ -88,7 +88,7 @@ def run() -> None:
         f"{INSTANCES:,} bootstrap fits of eckerle4",
         row("`minimize_batch`", batch, batch.output.fun, batch.output.nfev),
         row("`jit(vmap(minimize))`", own_vmap, own_vmap.output.fun, own_vmap.output.nfev),
-        row(f"Optimistix under `vmap`, {STARTS} starts", optimistix, *optimistix.output),
-        row(f"SciPy `least_squares`, {STARTS} starts", scipy, *scipy.output),
+        row(f"Optimistix under `vmap`, {STARTS} starts", optimistix, *optimistix.output, peer=True),
+        row(f"SciPy `least_squares`, {STARTS} starts", scipy, *scipy.output, peer=True),
         Row("Bare objective", measure(lambda: bare(ys), INSTANCES, compiles=True), evaluations),
     )

@@ -1,6 +1,7 @@
 """Timing and tables, shared by all benchmarks."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,6 +21,19 @@ class Timing:
     wall: float
     first_call: float | None
     output: Any
+    instances: int = 1
+
+    @property
+    def setup(self) -> float:
+        """The seconds by which the first call is longer than a later one."""
+        return max((self.first_call or 0) - self.instances * self.wall, 0)
+
+
+def break_even(ours: Timing, peer: Timing) -> str:
+    """Return the batch size from which our first call ends sooner than the peer's."""
+    if peer.wall <= ours.wall:
+        return "never"
+    return f"{max(math.ceil((ours.setup - peer.setup) / (peer.wall - ours.wall)), 1):,}"
 
 
 def measure(work: Callable[[], Any], instances: int, *, compiles: bool, repeats: int = 3) -> Timing:
@@ -37,7 +51,7 @@ def measure(work: Callable[[], Any], instances: int, *, compiles: bool, repeats:
     first_call = timed(0)[1] if compiles else None
     runs = (timed(_SHORTEST_SECONDS) for _ in range(repeats))
     cpu, wall, output = min(runs, key=lambda run: run[0])
-    return Timing(cpu / instances, wall / instances, first_call, output)
+    return Timing(cpu / instances, wall / instances, first_call, output, instances)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +62,12 @@ class Row:
     timing: Timing
     evaluations: Any = None
     right: Any = None
+    peer: bool = False
 
 
 def compare(title: str, ours: Row, *others: Row) -> None:
-    """Print contenders with their CPU time as a multiple of ours."""
-    header = ["", "CPU", "Wall", "First call", "Evaluations", "Right", "CPU / ours"]
+    """Print contenders with their CPU time as a multiple of ours, and where we break even."""
+    header = ["", "CPU", "Wall", "First call", "Evaluations", "Right", "CPU / ours", "Break-even"]
     rows = [
         [
             row.name,
@@ -62,6 +77,7 @@ def compare(title: str, ours: Row, *others: Row) -> None:
             "" if row.evaluations is None else f"{np.mean(row.evaluations):,.0f}",
             "" if row.right is None else f"{np.mean(row.right):.2%} of {np.size(row.right):,}",
             ratio(row.timing.cpu / ours.timing.cpu),
+            break_even(ours.timing, row.timing) if row.peer else "",
         ]
         for row in (ours, *others)
     ]

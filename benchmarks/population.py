@@ -124,7 +124,7 @@ def overhead_table():
         work = jax.jit(batch(one))
         timing = measure(lambda: work(keys, shifts), KEYS * budget, compiles=True, repeats=repeats)
         assert np.all(timing.output[1] == budget), f"{name} stopped early."
-        return Row(name, timing, budget)
+        return Row(name, timing, budget, peer=name.startswith("evosax"))
 
     def ours(solver):
         def one(key, shift):

@@ -47,8 +47,9 @@ def minimize(
     """Minimize a problem. This is a pure function: it works eagerly and under JAX's transforms.
 
     The problem is traced on every call, and compiled code is reused when the trace is the same. So
-    a changed global is noticed, and new `args`, bounds, keys or tolerances compile nothing. The
-    result has the dtype of the float arrays among the bounds and `x0`, or else JAX's default.
+    a changed global is noticed, and new `args`, bounds, keys or tolerances compile nothing. Outside
+    a transform, a new formula compiles only itself; for many calls on one formula, `jit` is faster.
+    The result has the dtype of the float arrays among the bounds and `x0`, or else JAX's default.
 
     The last four options are for a long solve, and cannot be used under a transform. With any of
     them the run is made in segments, along the same path, and Ctrl-C or a notebook's stop button

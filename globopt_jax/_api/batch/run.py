@@ -80,7 +80,7 @@ def minimize_batch(
         x0: A start for each instance, or one for all, which has the shape of `x`.
         key: A key for each instance, or one, from which instance `i` gets `fold_in(key, i)`.
         batch_size: The instances in a CPU core's chunk, or those that move in step on an
-            accelerator. The default suits the solver and the memory. A new value recompiles.
+            accelerator. The default suits the solver and the memory. A new value may recompile.
         devices: A list of devices. The default is all of them, on every host of `jax.distributed`.
         progress: Whether to show a bar. None shows one in a terminal or notebook, after a second.
         checkpoint: A folder in which to keep finished work. The same call made again carries on

@@ -17,7 +17,7 @@ from .chunk import Chunk, Outcome
 from .inputs import Batch, Rows, Template
 
 # A larger batch soon repays the compilation of the fused form, which runs faster.
-_MOST_INSTANCES = 1024
+_MOST_INSTANCES = 1000
 # A CPU core begins no more instances than it can give so many evaluations each in a segment. A
 # costly model thus has few under way, and a time limit is kept.
 _LEAST_EVALS_PER_LANE = 8

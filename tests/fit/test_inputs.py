@@ -204,6 +204,8 @@ def test_x_sigma_known_and_guess_may_differ_by_curve():
     wanted[..., 1] *= stretch
     np.testing.assert_allclose(vector(found.params), wanted, rtol=1e-5)
     assert found.dof[1, 1] == 17
+    part = go.fit(scaled, x, y, BOUNDS, **options, mask=~CHECKERS)
+    assert_same(picked(part, ~CHECKERS), picked(found, ~CHECKERS))
     chi2 = np.nansum(((found.predict(x) - y) / gain[:, None]) ** 2, axis=-1)
     np.testing.assert_allclose(chi2, found.chi2)
 

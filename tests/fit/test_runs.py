@@ -1,6 +1,9 @@
 """Long runs, and fits inside a JAX program."""
 
+import contextlib
+import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -9,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from batch.child import LOOPBACK
 
 import globopt_jax as go
 
@@ -154,6 +158,24 @@ def test_the_accelerators_form_gives_the_same_fit(accelerator):
     np.testing.assert_allclose(vector(fit(CUBE[0]).params), params, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_two_hosts_share_a_fit_and_each_gets_all_of_it(tmp_path):
+    with socket.socket() as probe:
+        probe.bind((LOOPBACK, 0))
+        port = probe.getsockname()[1]
+    environment = {name: a for name, a in os.environ.items() if "_proxy" not in name.lower()}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
+    with contextlib.ExitStack() as stack:
+        hosts = []
+        for rank in range(2):
+            command = [sys.executable, "-m", "fit.host", tmp_path, str(port), str(rank)]
+            hosts.append(stack.enter_context(subprocess.Popen(command, env=environment)))
+            stack.callback(hosts[-1].kill)
+        assert [host.wait(300) for host in hosts] == [0, 0]
+    for rank in range(2):
+        assert_same(go.load(tmp_path / f"{rank}.npz"), fit(MANY, mask=MANY[:, 0] > 120))
+
+
 _FROM_A_FILE = """
 import sys, h5py, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
@@ -185,7 +207,7 @@ def test_a_million_curves_take_the_memory_of_their_results(name, tmp_path, monke
             y = np.lib.format.open_memmap(tmp_path / name, "w+", np.float64, shape)
         for row in range(len(y)):
             y[row] = plane
-    monkeypatch.setenv("PYTHONPATH", ":".join(sys.path))
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
     command = [sys.executable, "-c", _FROM_A_FILE, tmp_path / name]
     growth, success = map(float, subprocess.check_output(command, text=True).split())
     (tmp_path / name).unlink()

@@ -20,6 +20,8 @@ Shape = tuple[int, ...]
 
 # The most that is read from a file at once, unless one curve is larger.
 _SLAB_BYTES = 2**24
+# A slab is kept smaller if fewer than one in this many of its curves are wanted.
+_SPARSE = 16
 # The libraries behind some formats, such as netCDF, are not thread-safe.
 _FILE_LOCK = threading.Lock()
 
@@ -202,8 +204,10 @@ class Field:
         count, slices = len(picks[0]), [slice(0, length) for length in self.source.shape]
         for axis, pick in zip(self._leading, picks, strict=True):
             slices[axis] = slice(int(pick.min()), int(pick.max()) + 1)
-        size = math.prod(s.stop - s.start for s in slices) * self.source.dtype.itemsize
-        if size > _SLAB_BYTES and count > 1:
+        lengths = [part.stop - part.start for part in slices]
+        size = math.prod(lengths) * self.source.dtype.itemsize
+        is_sparse = math.prod(lengths[axis] for axis in self._leading) > _SPARSE * count
+        if count > 1 and size > (_SLAB_BYTES // _SPARSE if is_sparse else _SLAB_BYTES):
             halves = (slice(count // 2), slice(count // 2, count))
             parts = [self._from_file([pick[half] for pick in picks]) for half in halves]
             return (np.ma if any(map(np.ma.isMaskedArray, parts)) else np).concatenate(parts)  # type: ignore[no-any-return]

@@ -1,10 +1,12 @@
 """All the data of a fit, checked at the start and read a chunk of curves at a time."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Self
 
+import jax
 import numpy as np
 
 from ..._backend.warning import warn
@@ -19,7 +21,7 @@ from .inputs import Inputs
 from .parameters import Parameters, joined, suggestion
 
 # The curves that stand for the rest in the checks at the start.
-_INSPECTED = 16
+_INSPECTED = 8
 # Checkpoints hold digests of blocks of this many bytes, so it must not change.
 _DIGEST_BYTES = 2**23
 
@@ -92,6 +94,16 @@ class Data:
         wanted = np.flatnonzero(self.mask)
         return wanted[:: -(-len(wanted) // _INSPECTED) or 1].copy()
 
+    @functools.cached_property
+    def example(self) -> Curves:
+        """A copy of the inspected curves."""
+        return jax.tree.map(np.array, self.read(self.inspected))  # type: ignore[no-any-return]
+
+    @property
+    def has_changed(self) -> bool:
+        """Whether the user's arrays no longer hold the `example`."""
+        return not self.is_traced and digest(self.read(self.inspected)) != digest(self.example)
+
     def read(self, index: np.ndarray | None) -> Curves:
         """Return the curves at flat places in the batch, or with None all of them."""
         y, inputs, parameters = self.y.rows(index), self.inputs, self.parameters
@@ -133,7 +145,7 @@ class Data:
                 report_if_harmed(field.name, np.ma.compressed(raw) if np.ma.is_masked(raw) else raw)
         if self.is_traced:
             return
-        curves = self.read(index)
+        curves = self.example
         weights = np.ones((), curves.y.real.dtype) if curves.weights is None else curves.weights
         bad = ~np.isnan(curves.y) & ((weights < 0) | np.isinf(weights))
         if self.sigma and not self.sigma.varies and bad.any():
@@ -144,10 +156,6 @@ class Data:
                 "loss='poisson' and no sigma."
             )
         _report_extreme_squares(curves.y, weights)
-
-    def mark(self) -> str:
-        """Return a digest of a few curves."""
-        return digest(self.read(self.inspected))
 
     def identity(self) -> Identity:
         """Describe the data. This reads all that is to be fitted."""

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._backend.memory import size_of
 from ..._backend.timing import timed
 from ..._backend.warning import warn
 from ..._engine import hosts
@@ -20,7 +19,7 @@ from ..._engine.storage.rows import StoredRows
 from ..._engine.table import Table
 from ..._engine.watch import progress_bar, watching
 from ..._model.status import Status
-from ..._solvers.curves import Fitter
+from ..._solvers.curves import Curves, Fitter
 from ..batch.plan import choose_devices
 from .general import General
 from .rows import Rows
@@ -42,10 +41,6 @@ class Run:
     checkpoint: str | os.PathLike[str] | None
     seconds: float
 
-    def schedule_sizes(self, statement: Statement) -> tuple[int, int | None]:
-        row = Rows.like_one(len(statement.data.parameters.names))
-        return statement.data.curve_bytes + size_of(row), self.batch_size
-
 
 def fit_fast(statement: Statement, key: Array, table: Table, wanted: np.ndarray, run: Run) -> None:
     """Fill in the wanted rows by the fast path."""
@@ -60,15 +55,15 @@ def fit_fast(statement: Statement, key: Array, table: Table, wanted: np.ndarray,
     if distributed:
         shares = hosts.Shares(table, wanted)
         wanted = shares.own
-    fitter_on = functools.cache(lambda device: Fitter(statement.model, statement.example, key))
+    fitter_on = functools.cache(lambda device: Fitter(statement.model, statement.data.example, key))
 
-    def work(index: np.ndarray, device: jax.Device) -> None:
-        fits = fitter_on(device).fit(statement.data.read(index))
+    def work(index: np.ndarray, curves: Curves, device: jax.Device) -> None:
+        fits = fitter_on(device).fit(curves)
         table.write(index, jax.tree.leaves(Rows.of(fits, statement.data.parameters)))
 
     waiting = np.flatnonzero(wanted & ~table.finished)
     if len(waiting) and run.seconds:
-        schedule = Schedule(work, local, *run.schedule_sizes(statement))
+        schedule = Schedule(statement.data, work, local, run.batch_size)
         progress = False if distributed and jax.process_index() else run.progress
         _work_through(schedule, waiting, int(wanted.sum()), stored, run.seconds, progress)
     if shares:
@@ -119,7 +114,7 @@ def fit_general(general: General, seeded: bool, table: Table, wanted: np.ndarray
         folder = _open(run.checkpoint, _identity(statement, general.key, solver), statement)
     elif not run.seconds:
         return
-    fitter = Fitter(statement.model, statement.example, general.key) if seeded else None
+    fitter = Fitter(statement.model, statement.data.example, general.key) if seeded else None
     waiting, seconds = np.flatnonzero(wanted), run.seconds
     step = max(_GENERAL_BYTES // statement.data.curve_bytes, 1)
     for start in range(0, len(waiting), step):
@@ -152,7 +147,7 @@ def _identity(statement: Statement, key: Array, solver: Identity) -> Identity:
 
 
 def _open(path: str | os.PathLike[str], identity: Identity, statement: Statement) -> Folder:
-    example = statement.example.replace(guess=None)
+    example = statement.data.example.replace(guess=None)
     # The model shows best in the loss of a curve with many samples.
     fullest = np.argsort(-np.isfinite(example.y).sum(axis=1), kind="stable")
     probes = Probes(lambda i: statement.task(example.take(int(fullest[i]))), len(example))

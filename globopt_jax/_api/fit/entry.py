@@ -139,7 +139,7 @@ def fit(
     result, labels = Fit._of(rows, grid.batch, maps, form), Labels.of(y, grid.curve_axes)
     if is_data_array(y) and not in_program:
         result = result._as_data_arrays(labels)
-    return result._with(labels, Origin(statement, x, y, "" if in_program else data.mark(), method))
+    return result._with(labels, Origin(statement, x, y, method))
 
 
 def _fit_eagerly(general: General, run: eager.Run, retry: Fit | None) -> tuple[Rows, str | None]:
@@ -148,7 +148,7 @@ def _fit_eagerly(general: General, run: eager.Run, retry: Fit | None) -> tuple[R
     wanted = np.asarray(data.mask if earlier is None else data.mask & unfinished(earlier))
     table, method = Table(Rows.like_one(len(data.parameters.names)), data.grid.size), None
     if wanted.any():
-        method, seeded = choose(general, statement.example)
+        method, seeded = choose(general, data.example)
         if method:
             eager.fit_general(general, seeded, table, wanted, run)
         else:

@@ -90,7 +90,9 @@ class General:
         result = jax.tree.map(xp.asarray, result)
         params = xp.clip(statement.from_point(result.x, scaled), model.lower, model.upper)
         found = xp.isfinite(result.fun)
-        fits = curves.assess(model, chunk, xp.where(found[:, None], params, np.nan))
+        # A proof that the time limit left unbegun still has its start.
+        params = xp.where(found[:, None], params, np.nan if first is None else first.params)
+        fits = curves.assess(model, chunk, params)
         invalid = (fits.status == Status.INVALID_INPUT) & (found | (fits.dof < 0))
         fits = fits.replace(
             status=xp.where(invalid, fits.status, result.status),

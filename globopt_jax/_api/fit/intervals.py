@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ..._engine.watch import Watch, progress_bar
-from ..._solvers.curves import profile_interval
+from ..._solvers.curves import Curves, profile_interval
 from ..batch.plan import choose_devices
 from .schedule import Schedule
 from .statement import Statement
@@ -20,14 +20,14 @@ def profile(
         return ends
     rank = free.tolist().index(place)
 
-    def work(index: np.ndarray, device: jax.Device) -> None:
-        curves = data.read(index).replace(guess=None)
+    def work(index: np.ndarray, curves: Curves, device: jax.Device) -> None:
+        curves = curves.replace(guess=None)
         ends[:, index] = profile_interval(
             statement.model, curves, params[index][:, free], rank, level
         )
 
     local = [d for d in choose_devices(None) if d.process_index == jax.process_index()]
-    schedule, waiting = Schedule(work, local, data.curve_bytes, None), np.flatnonzero(wanted)
+    schedule, waiting = Schedule(data, work, local, None), np.flatnonzero(wanted)
     if statement.model.function.has_black_box:
         schedule.use_one_thread()
     first = schedule.warm_up(waiting)

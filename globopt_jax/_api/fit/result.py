@@ -36,14 +36,12 @@ class Origin(NamedTuple):
     """The call that made a fit. It refers to the user's arrays, and copies none.
 
     Attributes:
-        mark: A digest of a few curves, which tells if the arrays have been changed since.
         method: The solver, if it was not the fast path.
     """
 
     statement: Statement
     x: object
     y: object
-    mark: str
     method: str | None
 
 
@@ -236,7 +234,7 @@ class Fit(Record, Storable):
                 "or has been through jit or jax.tree.map. Call fit again to have it, with mask= "
                 "for the curves that you need."
             )
-        if origin.mark and origin.statement.data.mark() != origin.mark:
+        if origin.statement.data.has_changed:
             raise ValueError(f"{need}, but the arrays have been changed since the fit.")
         return origin
 

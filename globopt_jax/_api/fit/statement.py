@@ -68,11 +68,6 @@ class Statement:
         )
         return cls(curve_model, data)
 
-    @functools.cached_property
-    def example(self) -> Curves:
-        """A few of the curves to be fitted."""
-        return self.data.read(self.data.inspected)
-
     def problem(self, scaled: bool, squares: bool) -> Problem:
         """Return one curve's fit as a problem, whose one argument is the curve.
 

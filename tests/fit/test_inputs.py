@@ -117,6 +117,7 @@ def test_files_are_read_in_slabs_and_masked_curves_not_at_all(tmp_path, monkeypa
     with h5py.File(tmp_path / "cube.h5", "w") as file:
         file["y"], file["t"] = np.moveaxis(CUBE, -1, 0).astype(">u2"), T
         assert_same(fit(file["y"], file["t"], axis=0), clean())
+        assert np.isnan(fit(file["y"], axis=0, mask=False).predict()).all()
         watched = Watched(file["y"])
         found = fit(watched, axis=0, mask=CHECKERS)
     assert_same(picked(found, CHECKERS), picked(clean(), CHECKERS))
@@ -256,10 +257,10 @@ def test_dates_get_a_remedy(dates):
         fit(x=dates)
 
 
-def test_float32_mode_fits_float64_data_and_warns_of_lost_digits():
+def test_float32_mode_warns_of_lost_digits():
     with enable_x64(False):
         with warnings.catch_warnings(action="error"):
-            found = fit()
+            fit(time_limit=0)
         with pytest.warns(RuntimeWarning, match="x loses its digits in float32"):
             fit(x=T + 1.7e9, time_limit=0)
         with pytest.warns(RuntimeWarning, match="y loses its digits"):
@@ -268,6 +269,12 @@ def test_float32_mode_fits_float64_data_and_warns_of_lost_digits():
             fit(CUBE * 1e-25, time_limit=0)
         with pytest.raises(ValueError, match=r"bounds\['tau'\].* is one number in float32"):
             fit(bounds=BOUNDS | {"tau": (1.7e9, 1.7e9 + 60)})
+
+
+@pytest.mark.slow
+def test_float32_mode_fits_float64_data():
+    with enable_x64(False):
+        found = fit()
     assert found.params["tau"].dtype == np.float32 and found.success.all()
     difference = vector(found.params) - vector(clean().params)
     assert np.all(abs(difference) < 0.05 * vector(clean().stderr))

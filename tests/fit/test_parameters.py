@@ -34,6 +34,7 @@ def test_a_parameter_at_a_bound_is_flagged():
     np.testing.assert_allclose(found.params["tau"][beyond], 60)
 
 
+@pytest.mark.slow
 def test_a_vector_may_be_partly_fixed_and_ordered():
     def decays(t, tau):
         return jnp.exp(-t[:, None] / tau).sum(axis=1)

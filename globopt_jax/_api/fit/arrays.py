@@ -164,6 +164,8 @@ class Field:
 
     def raw_rows(self, index: np.ndarray) -> Values:
         """Return the values of some curves in the user's dtype, and not yet broadcast."""
+        if not len(index):
+            return np.zeros((0, *self.tail), self.dtype)
         position = np.unravel_index(index, self.batch) if self.batch else ()
         picks = [position[self.places[a]] % self.source.shape[a] for a in self._leading]
         if not picks:

@@ -35,7 +35,7 @@ _POLL_SECONDS = 0.25
 
 @dataclasses.dataclass
 class Schedule:
-    """Runs `work(index, curves, device)` on chunks of curves. Where they are cut changes no result."""
+    """Runs `work(index, curves, device)` on chunks. Where they are cut changes no result."""
 
     data: Data
     work: Work

@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from ..._backend.device import is_serial
 from ..._backend.kernel import in_kernels
-from ..._backend.pool import put, row_at, select
 from ..._backend.memory import aligned_zeros
+from ..._backend.pool import put, row_at, select
 from .records import Values
 
 R = TypeVar("R")

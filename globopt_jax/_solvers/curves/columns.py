@@ -17,7 +17,6 @@ from .dependence import MOVES
 from .records import Values, as_real
 from .structure import Form, Structure
 
-
 Expansion = tuple[Array, Array]
 
 # These have a finite slope wherever their operands are finite.

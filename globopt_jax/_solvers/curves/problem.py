@@ -109,11 +109,19 @@ class Problem(Record):
         return xp.clip(xp.stack(entries, axis=-1), self.lower, self.upper)  # type: ignore[no-any-return]
 
     def expand(
-        self, run: Runner, params: Values, own: tuple[Values, ...], active: Values, spare: Expansion | None = None
+        self,
+        run: Runner,
+        params: Values,
+        own: tuple[Values, ...],
+        active: Values,
+        spare: Expansion | None = None,
     ) -> Expansion:
         """Return the columns and slopes for a block. The rows that are not active mean nothing."""
         if spare is None:
-            shapes = [(len(active), rows, len(self.weights)) for rows in (self.form.columns, len(self.form.slopes))]
+            shapes = [
+                (len(active), rows, len(self.weights))
+                for rows in (self.form.columns, len(self.form.slopes))
+            ]
             spare = tuple(run.xp.zeros(shape, self.weights.dtype) for shape in shapes)
         return expand(self.model, params, own, active, spare)  # type: ignore[no-any-return]
 

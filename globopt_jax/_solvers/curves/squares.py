@@ -44,7 +44,9 @@ def stacked(*blocks: Array) -> Array:
     return rows
 
 
-def _sweep(remove: Callable[[Array, Array, Array, T], tuple[Array, T]], count: int, rows: Array, notes: T) -> tuple[Array, T]:
+def _sweep(
+    remove: Callable[[Array, Array, Array, T], tuple[Array, T]], count: int, rows: Array, notes: T
+) -> tuple[Array, T]:
     """Apply `remove(k, rows[k], rows, notes)` for the first `count` rows in turn."""
 
     def step(k: Array, carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:

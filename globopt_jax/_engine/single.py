@@ -35,14 +35,16 @@ class Single:
             elif job.state is None:
                 self._packed = lanes.start(np.True_)
             else:
-                self._packed = lanes.pack(driver.first_state(outlined(job)))
+                resumed = lanes.job.replace(state=outlined(job).state)
+                self._packed = lanes.pack(driver.first_state(resumed))
         self._nfev = 0 if job.state is None else int(job.state.progress.nfev)
 
     def advance(self, allowance: int) -> Result:
         """Make about `allowance` more evaluations, and return the result so far."""
         if self._lanes is not None:
             most = split_budget(self._job)
-            pause = min(self._nfev + allowance, most)
+            # With no allowance, not even a step that is partly paid for may begin.
+            pause = min(self._nfev + allowance, most) if allowance else 0
             with jax.default_device(self._device):
                 self._packed = self._lanes.advance(self._packed, np.True_, np.int32(pause))
                 result = self._lanes.results(self._packed, np.True_)

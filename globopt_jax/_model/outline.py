@@ -53,5 +53,10 @@ def outline(task: Task) -> Task:
     )
 
 
+def model_of(task: Task) -> Task:
+    """Return the task without what only its solver reads."""
+    return task.replace(x0=None, max_evals=None, target=None, constraint_tol=None)
+
+
 def flat_layout(size: int) -> Layout:
     return Layout(jax.tree.structure(0), ((size,),))

@@ -7,8 +7,9 @@ import pytest
 
 from globopt_jax.interval import Interval
 from globopt_jax.interval._programs.affine import Linearization
+from globopt_jax.interval._programs.code import Routine
 from globopt_jax.interval._programs.graph import Graph
-from globopt_jax.interval._programs.program import Routine, assemble
+from globopt_jax.interval._programs.program import assemble
 from globopt_jax.interval._rules.interpreter import Interpreter
 
 from .test_soundness import EACH_FUNCTION, narrow_boxes, tame_expressions

@@ -12,12 +12,15 @@ from ..._engine.split.choice import may_split, split_budget
 from ..._engine.split.schedule import SplitLanes
 from ..._engine.split.sizes import Sizes, sizes_of
 from ..._engine.split.spread import PerLane, Spread
+from ..._engine.split.tables import TableSolver
 from ..._model.status import Status
 from .chunk import Chunk, Outcome
 from .inputs import Batch, Rows, Template
 
 # A larger batch soon repays the compilation of the fused form, which runs faster.
 _MOST_INSTANCES = 1000
+# A proof takes some milliseconds longer in the split form, which is often many times as long.
+_MOST_PROOFS = 64
 # A CPU core begins no more instances than it can give so many evaluations each in a segment. A
 # costly model thus has few under way, and a time limit is kept.
 _LEAST_EVALS_PER_LANE = 8
@@ -27,8 +30,9 @@ def split_sizes(batch: Batch) -> Sizes | None:
     """Return the sizes of an instance in the split form, or None if the batch is to be fused."""
     job = batch.example
     is_short = job.task.max_evals <= split_budget(job)
+    most = _MOST_PROOFS if isinstance(job.solver, TableSolver) else _MOST_INSTANCES
     # On a CPU, only the split form hands a vectorized black box the points of many instances.
-    wanted = (batch.size <= _MOST_INSTANCES and is_short) or job.task.is_vectorized
+    wanted = (batch.size <= most and is_short) or job.task.is_vectorized
     if not (wanted and may_split(batch.template)):
         return None
     return sizes_of(jax.eval_shape(Template.job, batch.template, batch.row))

@@ -12,7 +12,7 @@ from ..._backend.device import default_device
 from ..._backend.packing import Packed
 from ..._backend.programs import Program, Programs
 from ..._model.layout import Layout
-from ..._model.outline import NeedsModel, flat_layout
+from ..._model.outline import NeedsModel, flat_layout, model_of
 from ..._model.result import Result
 from ..._model.task import Task
 from ..._model.validation import abstract
@@ -21,6 +21,7 @@ from .evaluating import Evaluator, Order
 from .sizes import Sizes, outlined
 from .solving import SolverPrograms
 from .spread import Spread
+from .tables import Binder, TableSolver
 from .turn import ASKED, NO_PHASE, Lane
 
 
@@ -42,30 +43,42 @@ class SplitLanes:
     """
 
     def __init__(self, job: Job, width: int | None, sizes: Sizes, like: Self | None = None) -> None:
-        model = job.task.replace(x0=None, max_evals=None, target=None, constraint_tol=None)
+        model = model_of(job.task)
         lanes = Spread.of(outlined(job.replace(state=None)), width), Spread.of(model, width)
         self._jobs: Spread[Job]
         self._tasks: Spread[Task]
         self._jobs, self._tasks = jax.device_put(lanes, default_device())
         self._sizes, self._layout = sizes, job.task.layout
+        self._binder: Binder | None = None
+        if isinstance(job.solver, TableSolver):
+            self._binder = (like and like._binder) or Binder.of(job.solver, self._tasks)
+            self._jobs = self._binder.with_shapes(self._jobs)
+        self._lacks_tables = self._binder is not None
         self._solver: SolverPrograms = like._solver if like else SolverPrograms(self._jobs, sizes)
         self._model: Programs = like._model if like else Programs.of(self._tasks, "model")
         self._phases: dict[int, _Phase] = {}
+        self._usual = [which for which, phase in enumerate(sizes.phases) if not phase.rare]
 
     def compile(self) -> bool:
         """Compile side by side all that most runs need, unless the solver needs the model."""
-        usual = [which for which, phase in enumerate(self._sizes.phases) if not phase.rare]
         try:
-            # The phases that take derivatives are the largest, so they go first.
-            phases = [self._phase(which) for which in sorted(usual, key=self._is_plain)]
+            # The largest go first: those that take derivatives, and else the later ones.
+            order = sorted(self._usual, key=lambda which: (self._is_plain(which), -which))
+            phases = [self._phase(which) for which in order]
         except NeedsModel:
             return False
-        programs = [self._solver.start(), self._solver.result()]
+        programs = [*(self._binder.programs() if self._binder else ())]
+        programs += [self._solver.start(), self._solver.result()]
         programs += [phase.turn for phase in phases]
         programs += [phase.evaluator.plain for phase in phases if phase.evaluator]
         for program in programs:
             program.wait()
         return True
+
+    @property
+    def job(self) -> Job:
+        """The job as the solver's programs see it."""
+        return self._bound().marked
 
     def pack(self, states: State) -> Packed:
         layout = flat_layout(self._layout.size)
@@ -77,13 +90,16 @@ class SplitLanes:
     def start(self, fresh: ArrayLike, states: Packed | None = None) -> Packed:
         """Put first states in the `fresh` lanes."""
         states = self._sizes.state.zeros(self._jobs.lane_axis) if states is None else states
-        return self._solver.start()(self._jobs.leaves, fresh, states)  # type: ignore[no-any-return]
+        return self._solver.start()(self._bound().leaves, fresh, states)  # type: ignore[no-any-return]
 
     def advance(self, states: Packed, occupied: ArrayLike, pause: ArrayLike) -> Packed:
         """Take steps until each occupied lane has finished, or made `pause` evaluations."""
         # A turn in any phase tells which one is due.
-        waiting = np.where(occupied, 0, NO_PHASE).astype(np.int32)
-        leaves, (due, pause) = self._jobs.leaves, jax.device_put((waiting, pause), default_device())
+        waiting = np.where(occupied, self._usual[0], NO_PHASE).astype(np.int32)
+        leaves, (due, pause) = (
+            self._bound().leaves,
+            jax.device_put((waiting, pause), default_device()),
+        )
         while (which := _busiest(waiting)) != NO_PHASE:
             phase = self._phase(which)
             found = phase.evaluator.found if phase.evaluator else []
@@ -96,9 +112,22 @@ class SplitLanes:
 
     def results(self, states: Packed, occupied: ArrayLike) -> Result:
         """Return the results so far, on the host."""
+        if self._binder:
+            self._bind(self._sizes.state.unpack(states, np).progress.x)
         blank = self._sizes.result.zeros(self._jobs.lane_axis)
         packed = self._solver.result()(self._jobs.leaves, occupied, states, blank)
         return _unraveled(self._sizes.result.unpack(jax.device_get(packed), np), self._layout)
+
+    def _bound(self) -> Spread[Job]:
+        """Return the jobs with their tables, which wait until every program is being compiled."""
+        if self._lacks_tables:
+            self._bind(None)
+        return self._jobs
+
+    def _bind(self, incumbents: Array | None) -> None:
+        assert self._binder is not None
+        self._jobs = self._binder.bound(self._jobs, self._tasks, incumbents)
+        self._lacks_tables = False
 
     def _is_plain(self, which: int) -> bool:
         requests = self._sizes.phases[which].request

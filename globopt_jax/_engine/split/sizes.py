@@ -13,6 +13,7 @@ from ..job import Job, State
 from ..request import BoxRequest, Request
 from ..run import Run
 from ..solver import Solver
+from .tables import TableSolver, bound_shapes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +32,11 @@ class Sizes:
 
 def sizes_of(job: Job) -> Sizes | None:
     """Return the sizes of one instance, or None if its solver must be compiled with the model."""
-    if type(job.solver).bind is not Solver.bind:
+    if isinstance(job.solver, TableSolver):
+        if (solver := bound_shapes(job.solver, job.task)) is None:
+            return None
+        job = job.replace(solver=solver)
+    elif type(job.solver).bind is not Solver.bind:
         return None
     job = outlined(job)
     return Programs.of(job, "sizes", stored=True).fact("sizes", lambda: _measure(job))

@@ -56,6 +56,12 @@ class Spread(Record, Generic[T]):
         ]
         return jax.tree.unflatten(self.structure, like)  # type: ignore[no-any-return]
 
+    @property
+    def marked(self) -> T:
+        """The pytree as `of` takes it."""
+        pairs = zip(self.leaves, self.differs, strict=True)
+        return jax.tree.unflatten(self.structure, [PerLane(a) if own else a for a, own in pairs])  # type: ignore[no-any-return]
+
     def with_lanes(self, tree: U) -> U:
         """Add the lane axis to a pytree of shapes."""
         widened = lambda a: jax.ShapeDtypeStruct(self.lane_axis + a.shape, a.dtype)

@@ -1,6 +1,6 @@
 """Local search for the incumbent of a constrained problem: FDIPA, checked in intervals."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from ...interval._arithmetic.arithmetic import Interval
 from ...interval._arithmetic.rounding import bits
 from ..constrained.fdipa import FDIPA
 from .bounding import Backoff, Examined
+from .gradients import as_evaluation
 from .incumbent import Incumbent, Tolerances, Trials
 from .stages import Stage
 
@@ -24,6 +25,13 @@ _LOCAL = FDIPA()
 _STRIDES = np.array([1.0, 1, 1, 2, 2, 4, 16, 64])
 _TRIALS = len(_STRIDES)
 _REPAIR_STEPS = 100
+
+
+class Probe(NamedTuple):
+    """Trials, and the other outputs of a `gradient_plan` at the last of them."""
+
+    trials: Trials
+    derivatives: list[Interval]
 
 
 class Descent(Record):
@@ -74,25 +82,29 @@ class Descent(Record):
         due = gained | (self.backoff.due & jnp.any(boxes.present))
         return when(due, restart, self.replace(backoff=backoff))
 
-    def ask(self, task: Task, stage: Stage, best: Incumbent) -> BoxRequest[Trials]:
+    def ask(self, task: Task, stage: Stage, best: Incumbent) -> BoxRequest[Probe]:
         running, first = self.steps_left > 0, self.steps_left == _max_steps(task)
         held, column = task.with_integers_fixed(self.anchor), jnp.arange(_TRIALS)
         # FDIPA moves its start off the bounds, so the start itself is tried first.
         x = jnp.where(first & (column == 0), self.anchor[:, None], self.run.trial[:, None])
         points = when(~running, lambda _: self._neighbours(held), x)
         points = jnp.where(points == points, held.clip(points.T).T, self.anchor[:, None])
-        enclose = lambda granted: Trials(points, stage(points)[0], column < granted)
+
+        def enclose(granted: Array) -> Probe:
+            values, *derivatives = stage(points)
+            return Probe(Trials(points, values, column < granted), [d[:, -1] for d in derivatives])
+
         return BoxRequest(jnp.where(running, 1 + first, _TRIALS), enclose)
 
     def tell(
-        self, task: Task, tolerances: Tolerances, best: Incumbent, found: Trials
+        self, task: Task, tolerances: Tolerances, best: Incumbent, probe: Probe
     ) -> tuple[Self, Incumbent]:
-        (points, values, _), running = found, self.steps_left > 0
+        (points, values, _), running = probe.trials, self.steps_left > 0
         best, held = (
-            best.challenged(task, tolerances, *found),
+            best.challenged(task, tolerances, *probe.trials),
             task.with_integers_fixed(self.anchor),
         )
-        moved = when(running, lambda s: s._told(held, values[:, -1]), self)
+        moved = when(running, lambda s: s._told(held, values[:, -1], probe.derivatives), self)
         split = 1 + task.constraint_counts[0]
         beyond = [values.upper[1:split], values[split:].magnitude - tolerances.eq_tol]
         excess = jnp.sum(jnp.maximum(jnp.concatenate(beyond), 0) ** 2, axis=0)
@@ -107,9 +119,12 @@ class Descent(Record):
         )
         return moved, best
 
-    def _told(self, task: Task, values: Interval) -> Self:
+    def _told(self, task: Task, values: Interval, derivatives: list[Interval]) -> Self:
         """Take FDIPA's next step. What it takes for feasible is then what can be proved so."""
-        found = task.evaluate(self.run.trial, _LOCAL.need(task))
+        if derivatives:
+            found = as_evaluation(task, self.run.trial, values, *derivatives)
+        else:
+            found = task.evaluate(self.run.trial, _LOCAL.need(task))
         rows = values[1 : 1 + len(found.ineq)]
         proved = 2 * rows.upper - rows.lower
         found = found.replace(ineq=jnp.where(proved < jnp.inf, proved, found.ineq))

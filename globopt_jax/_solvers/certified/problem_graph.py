@@ -22,7 +22,7 @@ def whole_numbers(x: Interval) -> Interval:
     return between(jnp.ceil(x.lower), jnp.floor(x.upper))
 
 
-_WHOLE_NUMBERS = Operation("whole_numbers", whole_numbers)
+WHOLE_NUMBERS = Operation("whole_numbers", whole_numbers)
 
 
 def traced_functions(task: Task) -> ClosedJaxpr:
@@ -100,7 +100,7 @@ class ProblemGraph:
 
     def rounded(self, box: Sequence[Node]) -> list[Node]:
         sides = zip(box, self.integer, strict=True)
-        return [_WHOLE_NUMBERS(x) if whole else x for x, whole in sides]
+        return [WHOLE_NUMBERS(x) if whole else x for x, whole in sides]
 
     def nearest(self, point: Sequence[Node]) -> list[Node]:
         """The point with its integer variables rounded."""

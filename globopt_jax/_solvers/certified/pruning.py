@@ -70,7 +70,7 @@ def _downhill(slope: Interval, x: Interval, wall: Interval) -> Interval:
     return where(slope.lower > 0, lower, where(slope.upper < 0, upper, x))
 
 
-_DOWNHILL = Operation("downhill", _downhill)
+DOWNHILL = Operation("downhill", _downhill)
 _OFF_RIDGE = Operation(
     "off_ridge", lambda bend, x, wall: where(bend.upper < 0, hull(*_ends_on_walls(x, wall)), x)
 )
@@ -98,7 +98,7 @@ def monotonicity(scope: Scope) -> Verdict:
         g = ops.select(model.may_move(i, -1), g, ops.MIN(g, 0))
         g = ops.select(model.may_move(i, 1), g, ops.MAX(g, 0))
         wall = ops.select(scope.stationary[i], model.root[i], x)
-        box.append(ops.select(scope.f.continuous, _DOWNHILL(g, x, wall), x))
+        box.append(ops.select(scope.f.continuous, DOWNHILL(g, x, wall), x))
     return Verdict(box)
 
 

@@ -1,5 +1,6 @@
 """Interval branch-and-bound."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -12,7 +13,8 @@ from ..._backend.control import when
 from ..._backend.record import Record, static
 from ..._engine.progress import Progress
 from ..._engine.request import BoxRequest
-from ..._engine.solver import Phase, Report, Solver
+from ..._engine.solver import Phase, Report
+from ..._engine.split.tables import TableSolver
 from ..._model.point import Point
 from ..._model.status import RUNNING, Status, first_that_holds
 from ..._model.task import Task
@@ -24,11 +26,11 @@ from . import backbox, bounding, pruning, relaxation
 from .backbox import BackBox
 from .bounding import Backoff, Examined
 from .incumbent import Incumbent, Tolerances, Trials
-from .interior import Descent
+from .interior import Descent, Probe
 from .minimizers import as_clusters, as_minima
 from .partition import Bisection, Limits, Trisection
 from .polish import Polish
-from .programs import BOX_TESTS, CONSTRAINED_TESTS, Programs
+from .programs import BOX_TESTS, CONSTRAINED_TESTS, Programs, Tables
 from .verification import is_contradicted
 
 # Boxes are discarded a little inside the tolerance, so that rounding cannot leave the gap open.
@@ -70,7 +72,7 @@ class _State(Record):
     nit: Array
 
 
-class IntervalSearch(Solver[_State]):
+class IntervalSearch(TableSolver[_State]):
     """Interval branch-and-bound: the global minimum with a proof, for plain `jax.numpy` code.
 
     It takes inequalities, equalities and integers, convex or not, and needs float64 and a finite
@@ -179,8 +181,19 @@ class IntervalSearch(Solver[_State]):
         )
 
     def bind(self, task: Task) -> Self:
+        if self._programs is not None:
+            return self
         require_ieee_arithmetic()  # Only now is the device known.
-        return self.replace(_programs=Programs.build(task, self.tests or ()))
+        return self._holding(Programs.build(task, self.tests or ()))
+
+    def _tabulate(self, task: Task, incumbent: Array) -> Tables:
+        require_ieee_arithmetic()
+        return Tables.build(task, self.tests or (), incumbent)
+
+    def _holding(self, bound: object) -> Self:
+        solver = copy.copy(self)  # The options may be placeholders, which `replace` would refuse.
+        object.__setattr__(solver, "_programs", bound)
+        return solver
 
     @property
     def _tolerances(self) -> Tolerances:
@@ -252,17 +265,17 @@ class IntervalSearch(Solver[_State]):
         def branches(task: Task, state: _State) -> Array:
             return ~state.local.active & ~self._is_outdated(task, state)
 
-        def ask_trials(task: Task, state: _State) -> BoxRequest[Trials]:
+        def ask_trials(task: Task, state: _State) -> BoxRequest[Trials] | BoxRequest[Probe]:
             return state.local.ask(task, self._programs.local, state.best)
 
-        def descend(task: Task, state: _State, found: Trials, _: Progress) -> _State:
+        def descend(task: Task, state: _State, found: Any, _: Progress) -> _State:
             local, best = state.local.tell(task, self._tolerances, state.best, found)
             return state.replace(local=local, best=best)
 
         # As a request, a restart needs some budget left. Without one, the old bound is kept.
         nothing = lambda task, state: BoxRequest(0, lambda granted: None)
         return [
-            Phase(self._is_outdated, nothing, self._restart, steps=1),
+            Phase(self._is_outdated, nothing, self._restart, steps=1, rare=True),
             Phase(descends, ask_trials, descend, _STEPS_AT_ONCE),
             Phase(branches, self._ask_boxes, self._branch, _STEPS_AT_ONCE),
         ]
@@ -297,7 +310,7 @@ class IntervalSearch(Solver[_State]):
                 grow = lambda old: old.grown(programs.second, root, x, cutoff)
                 back_box = when(lowered, grow, back_box, costly=True)
             if task.constrained:
-                stages = programs.first, programs.local
+                stages = programs.first, programs.values
                 found = relaxation.examine(task, *stages, root, batch, cutoff, x)
             else:
                 found = bounding.examine(programs.first, batch, cutoff)
@@ -378,7 +391,7 @@ class IntervalSearch(Solver[_State]):
         return Report(
             lower_bound=least,
             certified=(status == Status.OPTIMAL) & best.proved,
-            faulty=check is not None and is_contradicted(task, check, best, least),
+            faulty=check is not None and is_contradicted(task, check, progress, least),
             minima=minima,
         )
 

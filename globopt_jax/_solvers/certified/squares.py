@@ -43,14 +43,20 @@ def split_squares(value: Node) -> tuple[list[Node], Node]:
     return residuals, rest
 
 
+def affordable_residuals(value: Node) -> tuple[list[Node], Node]:
+    """`split_squares`, but with no residuals if a pass for each would cost too much."""
+    residuals, rest = split_squares(value)
+    work = itertools.accumulate(len(ancestors([r])) for r in residuals)
+    return ([], value) if any(total > _MAX_WORK for total in work) else (residuals, rest)
+
+
 def bound(
     f: Function, centre: Sequence[Node], cutoff: Node
 ) -> tuple[list[Node] | None, Node | None]:
     """A box around the points where `f <= cutoff`, and a bound on `f`; None without squares."""
     graph, box = f.graph, f.variables
-    residuals, rest = split_squares(f.value)
-    work = itertools.accumulate(len(ancestors([r])) for r in residuals)
-    if not residuals or any(total > _MAX_WORK for total in work):
+    residuals, rest = affordable_residuals(f.value)
+    if not residuals:
         return None, None
     lines = list(map(Linearization(residuals, box).of, residuals))
     at_centre = [graph.dot(line.slopes, centre) + line.offset for line in lines]

@@ -9,9 +9,9 @@ from jax import Array
 
 from ..._backend.record import Record, static
 from ...interval._arithmetic.arithmetic import Interval, between, point
+from ...interval._programs.code import Routine
 from ...interval._programs.graph import Node
-from ...interval._programs.program import Program, Routine, assemble
-from .problem_graph import ProblemGraph
+from ...interval._programs.program import Program
 
 
 class Plan(NamedTuple):
@@ -20,6 +20,14 @@ class Plan(NamedTuple):
     inputs: Sequence[Sequence[Node]]
     outputs: Sequence[Sequence[Node]]
     sharp: Sequence[Node] = ()
+
+    @property
+    def routine(self) -> Routine:
+        return Routine(list(itertools.chain(*self.inputs)), list(itertools.chain(*self.outputs)))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(len, self.outputs))
 
 
 class Stage(Record):
@@ -40,16 +48,3 @@ class Stage(Record):
         found = self.program(between(lower, upper))
         ends = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
         return [found[start:end] for start, end in ends]
-
-
-def build_stages(model: ProblemGraph, plans: Sequence[Plan]) -> list[Stage]:
-    def flat(groups: Any) -> list[Node]:
-        return list(itertools.chain.from_iterable(groups))
-
-    routines = [Routine(flat(plan.inputs), flat(plan.outputs)) for plan in plans]
-    sharp = flat(plan.sharp for plan in plans)
-    programs = assemble(model.graph, *routines, sharp=sharp, in_driver=True)
-    return [
-        Stage(program, tuple(map(len, plan.outputs)))
-        for plan, program in zip(plans, programs, strict=True)
-    ]

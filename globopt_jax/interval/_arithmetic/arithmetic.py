@@ -18,6 +18,8 @@ from jax.typing import ArrayLike
 
 from .rounding import bits, bracket, larger, round_down, round_up, smaller, sum_down
 
+EXPONENT_BITS = 6
+
 
 @jax.tree_util.register_pytree_node_class
 class Interval:
@@ -253,7 +255,7 @@ def _are_short(a: Interval, b: Interval) -> Array:
     return functools.reduce(jnp.logical_or, fits)
 
 
-def _widen_unless(exact: Array, lower: Array, upper: Array, ulps: float = 1) -> Interval:
+def _widen_unless(exact: Array, lower: Array, upper: Array, ulps: Array | float = 1) -> Interval:
     """Pad both ends, except those that are `exact` and neither underflowed nor overflowed."""
     info = jnp.finfo(lower.dtype)
 
@@ -299,11 +301,35 @@ def power(x: Interval, exponent: int) -> Interval:
     if exponent % 2 == 0:
         x = abs(x)
     low, high = lax.integer_pow(x.lower, exponent), lax.integer_pow(x.upper, exponent)
-    if exponent == 2:
-        exact = _are_short(x, x)
-    else:
-        integers = (jnp.floor(x.lower) == x.lower) & (jnp.floor(x.upper) == x.upper)
-        exact = integers & (larger(-low, high) < 2.0 ** jnp.finfo(low.dtype).nmant)
+    exact = _are_short(x, x) if exponent == 2 else _are_small_integers(x, low, high)
+    return _padded_power(x, exponent, exact, low, high)
+
+
+def variable_power(x: Interval, exponent: Array) -> Interval:
+    """`power`, for an array of positive whole exponents of at most `EXPONENT_BITS` bits."""
+    digits = exponent.astype(jnp.int32)
+    x = where(digits & 1 == 0, abs(x), x)
+
+    def raised(base: Array) -> Array:
+        result = jnp.where(digits & 1 == 1, base, 1)
+        for bit in range(1, EXPONENT_BITS):
+            base = base * base
+            result = jnp.where((digits >> bit) & 1 == 1, result * base, result)
+        return result
+
+    low, high = raised(x.lower), raised(x.upper)
+    return _padded_power(x, exponent, _are_small_integers(x, low, high), low, high)
+
+
+def _are_small_integers(x: Interval, low: Array, high: Array) -> Array:
+    """Whether the ends are integers whose powers, `low` and `high`, needed no rounding."""
+    integers = (jnp.floor(x.lower) == x.lower) & (jnp.floor(x.upper) == x.upper)
+    return integers & (larger(-low, high) < 2.0 ** jnp.finfo(low.dtype).nmant)
+
+
+def _padded_power(
+    x: Interval, exponent: Array | int, exact: Array, low: Array, high: Array
+) -> Interval:
     # Any chain of products for the power rounds at most `exponent - 1` times over.
     return keep_sign(_widen_unless(exact, low, high, exponent), x.lower >= 0, x.upper <= 0)
 

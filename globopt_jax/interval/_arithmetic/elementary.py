@@ -205,5 +205,9 @@ def root(x: Interval, degree: int) -> Interval:
     """The nonnegative root of the nonnegative part of `x`."""
     if degree == 2:
         return sqrt(x)
-    inverse = jnp.full_like(x.lower, 1 / degree)
+    return root_by_inverse(x, jnp.full_like(x.lower, 1 / degree))
+
+
+def root_by_inverse(x: Interval, inverse: Array) -> Interval:
+    """`root`, given the float nearest to the inverse of the degree."""
     return empty_where(x.upper < 0, exp(multiply(widen(inverse, inverse), log(x))))

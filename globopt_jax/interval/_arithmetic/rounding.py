@@ -23,18 +23,18 @@ def smaller(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.where(jnp.less(a, b), a, b)
 
 
-def _pad(x: Array, ulps: float) -> Array:
+def _pad(x: Array, ulps: Array | float) -> Array:
     info = jnp.finfo(x.dtype)
     return jnp.abs(x) * (ulps * float(info.eps)) + 2 * ulps * float(info.tiny)
 
 
-def round_up(x: Array, ulps: float = 1) -> Array:
+def round_up(x: Array, ulps: Array | float = 1) -> Array:
     """A number above every real that `x` approximates to `ulps`; never NaN and never -inf."""
     x = larger(-jnp.finfo(x.dtype).max, x)
     return smaller(x + _pad(x, ulps), np.inf)
 
 
-def round_down(x: Array, ulps: float = 1) -> Array:
+def round_down(x: Array, ulps: Array | float = 1) -> Array:
     """A number below every real that `x` approximates to `ulps`; never NaN and never +inf."""
     x = smaller(jnp.finfo(x.dtype).max, x)
     return larger(x - _pad(x, ulps), -np.inf)

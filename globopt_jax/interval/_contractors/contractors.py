@@ -4,6 +4,7 @@ A constraint is a function and a `target`, the interval in which its value must 
 crossed ends in any coordinate proves that the box holds no solution.
 """
 
+import functools
 import itertools
 import sys
 from collections.abc import Callable, Sequence
@@ -20,12 +21,12 @@ from . import linear
 Box = list[Node]
 Constraint = tuple[Function, Node]
 
-_VOID_IF = Operation("void_if", lambda x, flag: arithmetic.empty_where(flag.lower > 0, x))
+VOID_IF = Operation("void_if", lambda x, flag: arithmetic.empty_where(flag.lower > 0, x))
 
 
 def void_if(box: Sequence[Node], condition: Node) -> Box:
     """The box, made empty where the condition surely holds."""
-    return list(box) if condition.value == 0 else [_VOID_IF(box[0], condition), *box[1:]]
+    return list(box) if condition.value == 0 else [VOID_IF(box[0], condition), *box[1:]]
 
 
 def intersection(*boxes: Sequence[Node]) -> Box:
@@ -114,9 +115,27 @@ def _with_power(y: Interval, x: Interval, exponent: int) -> Interval:
     return x.intersect(arithmetic.hull(*roots))
 
 
-_WITH_MAGNITUDE = Operation("with_magnitude", _with_magnitude)
-_WITH_SUM = Operation("with_sum", lambda y, b, a: a.intersect(arithmetic.rough_add(y, -b)))
-_WITH_POWER: dict[int, Operation] = {}
+def _with_any_power(y: Interval, x: Interval, inverse: Interval) -> Interval:
+    """`_with_power`, given the inverse of the exponent, which is negated if that is odd."""
+    above, below = (elementary.root_by_inverse(z, inverse.magnitude) for z in (y, -y))
+    odd = x.intersect(arithmetic.hull(above, -below))
+    return arithmetic.where(inverse.lower < 0, odd, _with_magnitude(above, x))
+
+
+WITH_MAGNITUDE = Operation("with_magnitude", _with_magnitude)
+WITH_SUM = Operation("with_sum", lambda y, b, a: a.intersect(arithmetic.rough_add(y, -b)))
+WITH_ANY_POWER = Operation("with_any_power", _with_any_power)
+
+
+@functools.cache
+def with_power(exponent: int) -> Operation:
+    signed_inverse = (-1) ** exponent / exponent
+    return Operation(
+        f"with_power{exponent}",
+        lambda y, x: _with_power(y, x, exponent),
+        general=(WITH_ANY_POWER, signed_inverse),
+    )
+
 
 # For y = f(x) with f monotone: x from y.
 _INVERSES: dict[Operation, Callable[[Node], Node]] = {
@@ -138,7 +157,7 @@ def _narrow_operand(node: Node, y: Node, operands: Sequence[Node], i: int) -> No
     """What is left of operand `i` when the node's value is in `y`, or None if there is no rule."""
     operation, x, other = node.operation, operands[i], operands[i - 1]
     if operation is ADD:
-        return _WITH_SUM(y, other, x)
+        return WITH_SUM(y, other, x)
     if operation is MULTIPLY:
         if other.value:
             return ops.INTERSECT(x, y / other)
@@ -146,13 +165,11 @@ def _narrow_operand(node: Node, y: Node, operands: Sequence[Node], i: int) -> No
     if operation is RECIPROCAL:
         return ops.SOLVE_PRODUCT(1, y, x)
     if operation is SQUARE or operation in ops.EXPONENTS:
-        k = ops.EXPONENTS.get(operation, 2)
-        rule = Operation(f"with_power{k}", lambda y, x: _with_power(y, x, k))
-        return _WITH_POWER.setdefault(k, rule)(y, x)
+        return with_power(ops.EXPONENTS.get(operation, 2))(y, x)
     if operation is ops.ABS:
-        return _WITH_MAGNITUDE(y, x)
+        return WITH_MAGNITUDE(y, x)
     if operation is ops.COSH:
-        return _WITH_MAGNITUDE(ops.ACOSH(y), x)
+        return WITH_MAGNITUDE(ops.ACOSH(y), x)
     if operation in (ops.MAX, ops.LOGADDEXP):
         return ops.INTERSECT(x, ops.UP_TO(y))
     if operation is ops.MIN:

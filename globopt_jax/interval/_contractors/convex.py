@@ -10,9 +10,10 @@ from ..._backend.record import Record
 from .._arithmetic.arithmetic import point
 from .._arithmetic.platforms import beside_inputs
 from .._programs import operations as ops
+from .._programs.code import Routine
 from .._programs.forms import Function, midpoint, offsets
 from .._programs.graph import Node
-from .._programs.program import Routine, assemble
+from .._programs.program import assemble
 from .._rules.function_graph import FunctionGraph
 
 _DESCENT_STEPS = 200

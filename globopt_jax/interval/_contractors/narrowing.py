@@ -11,8 +11,9 @@ from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, as_interval, between, empty_where, extended_divide
 from .._arithmetic.platforms import beside_inputs
 from .._programs import operations as ops
+from .._programs.code import Routine
 from .._programs.graph import Graph, Node
-from .._programs.program import Routine, assemble
+from .._programs.program import assemble
 from .._rules.function_graph import FunctionGraph, choose
 from . import contractors, linear
 

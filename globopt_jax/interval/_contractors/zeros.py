@@ -15,7 +15,8 @@ from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, between, where
 from .._arithmetic.platforms import beside_inputs
 from .._programs import operations as ops
-from .._programs.program import Program, Routine, assemble
+from .._programs.code import Routine
+from .._programs.program import Program, assemble
 from .._rules.function_graph import FunctionGraph
 from .._rules.terms import is_traced
 from . import contractors

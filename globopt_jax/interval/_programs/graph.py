@@ -46,6 +46,7 @@ class Operation:
         sign: The sign of its result, from those of its operands.
         decides: Whether the last bit of an operand can change the result entirely.
         foreign: Whether `enclose` was written by a user.
+        general: An operation that does the same when this number is given as a further operand.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Operation:
     sign: Callable[..., Sign] | None = None
     decides: bool = False
     foreign: bool = False
+    general: tuple[Operation, float] | None = None
 
     def __call__(self, *operands: Node | float) -> Node:
         graph = next(operand.graph for operand in operands if isinstance(operand, Node))

@@ -68,13 +68,16 @@ MAX = Operation("max", _maximum, sign=max)
 # The exponent of each integer power above the square that has been asked for.
 EXPONENTS: dict[Operation, int] = {}
 
+ANY_POWER = Operation("any_power", lambda x, k: arithmetic.variable_power(x, k.lower))
+
 
 @functools.cache
-def _integer_power(exponent: int) -> Operation:
+def integer_power(exponent: int) -> Operation:
     operation = Operation(
         f"power{exponent}",
         lambda x: arithmetic.power(x, exponent),
         sign=(lambda sign: sign) if exponent % 2 else at_least_nonnegative,
+        general=(ANY_POWER, exponent) if exponent < 2**arithmetic.EXPONENT_BITS else None,
     )
     EXPONENTS[operation] = exponent
     return operation
@@ -84,7 +87,7 @@ def power(x: Node, exponent: int) -> Node:
     if exponent < 0:
         return 1 / power(x, -exponent)
     if exponent > 2:
-        return _integer_power(exponent)(x)
+        return integer_power(exponent)(x)
     return (x.graph.one, x)[exponent] if exponent < 2 else x * x
 
 

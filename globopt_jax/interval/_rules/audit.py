@@ -20,9 +20,9 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .._arithmetic.arithmetic import Interval
 from .._programs import operations as ops
+from .._programs.code import Routine
 from .._programs.forms import Function
 from .._programs.graph import MAX_NODES, TooLargeError
-from .._programs.program import Routine
 from . import dtypes
 from .array_rules import bind
 from .interpreter import Interpreter, is_exact

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._arithmetic.arithmetic import Interval, point
+from .._programs.code import Routine
 from .._programs.forms import Function
 from .._programs.graph import Graph, Node
-from .._programs.program import Routine, assemble_whole, evaluate
+from .._programs.program import assemble_whole, evaluate
 from . import audit
 from .interpreter import Interpreter
 from .terms import is_traced

@@ -20,8 +20,9 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from .._arithmetic.arithmetic import Interval
+from .._programs.code import Routine
 from .._programs.graph import Graph, Node
-from .._programs.program import Routine, evaluate
+from .._programs.program import evaluate
 from . import array_rules, dtypes, library, matrix_rules, scalar_rules
 from .array_rules import bind
 from .signatures import SIGNATURES, Rounding

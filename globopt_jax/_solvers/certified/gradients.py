@@ -1,0 +1,63 @@
+"""Values and derivatives for a local solver, from the graph, so that it needs no compiled model."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.elimination import cholesky
+from ..._backend.linalg import diagonal, max_abs
+from ..._model.task import Evaluation, Task
+from ...interval._arithmetic.arithmetic import Interval
+from ...interval._programs import derivatives
+from ...interval._programs.graph import ancestors
+from . import squares
+from .problem_graph import ProblemGraph
+from .stages import Plan
+
+# Above the rounding in a Gram matrix, so that a singular one still has a factor.
+_RIDGE = 1e-10
+
+
+def gradient_plan(model: ProblemGraph, least_squares: bool) -> Plan:
+    """At the point `model.x`: the values, the gradients, and the residuals' Gram matrix, if any.
+
+    A registered rule need not come with derivatives, so a model with one gets the values alone.
+    """
+    values = model.values_at(model.x)
+    if any(node.operation and node.operation.foreign for node in ancestors(values)):
+        return Plan([model.x], [values], values)
+    slopes = [g for f in model.functions for g in f.gradient]
+    residuals = squares.affordable_residuals(model.f.value)[0] if least_squares else []
+    columns = list(zip(*(derivatives.gradient(r, model.x) for r in residuals), strict=True))
+    gram = [model.graph.dot(a, b) for a in columns for b in columns]
+    return Plan([model.x], [values, slopes, gram], values)
+
+
+def as_evaluation(
+    task: Task, x: Array, values: Interval, slopes: Interval, gram: Interval
+) -> Evaluation:
+    """What a `gradient_plan` gave at one point. An unbounded enclosure counts as NaN."""
+    n, split = task.n, 1 + task.constraint_counts[0]
+    rows, gradients = _numbers(values), _numbers(slopes).reshape(-1, n)
+    ineq, eq, jacobian = rows[1:split], rows[split:], None
+    misses = jnp.concatenate([jnp.maximum(ineq, 0), eq])
+    if len(gram):
+        # A Gauss-Newton model is the same for any Jacobian that has this Gram matrix.
+        matrix = _numbers(gram).reshape(n, n)
+        factor = cholesky(matrix + jnp.eye(n) * (_RIDGE * diagonal(matrix) + 1e-200))
+        jacobian = jnp.where(jnp.isfinite(factor), factor, 0).T
+    return Evaluation(
+        x=x,
+        fun=rows[0],
+        violation=max_abs(jnp.where(jnp.isnan(misses), jnp.inf, misses)),
+        ineq=ineq,
+        eq=eq,
+        gradient=gradients[0],
+        jacobian=jacobian,
+        ineq_jacobian=gradients[1:split],
+        eq_jacobian=gradients[split:],
+    )
+
+
+def _numbers(x: Interval) -> Array:
+    middle = 0.5 * x.lower + 0.5 * x.upper
+    return jnp.where(jnp.isfinite(middle), middle, jnp.nan)

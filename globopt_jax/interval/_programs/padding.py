@@ -1,0 +1,92 @@
+"""Programs as plain data of a few sizes, so that one compiled machine runs those of any model."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backend.device import is_serial
+from ..._backend.record import Record, static
+from .._arithmetic.arithmetic import Interval
+from .code import Code, Routine, Rule, is_fixed, is_fixed_leaf, translate
+from .graph import Graph, Node
+from .program import Program, Table, leaf_values, packed
+
+# Each size class has this many times the room of the one before.
+_GROWTH = 4
+# Spare instructions are never read, whereas every register is filled at each call.
+_INSTRUCTIONS_PER_REGISTER = 16
+
+
+class Machine(NamedTuple):
+    """The rules that are compiled whether a routine uses them or not, and the fewest registers."""
+
+    rules: frozenset[Rule]
+    registers: int
+
+
+class Bundle(Record):
+    """Padded programs, whose fixed values have yet to be computed.
+
+    Attributes:
+        setup: Gives the outputs of a routine that runs once, and then the fixed values of each.
+        sizes: How many fixed values each has.
+    """
+
+    setup: Program
+    programs: tuple[Program, ...]
+    sizes: tuple[int, ...] = static()
+
+    def run_setup(self, inputs: Interval) -> tuple[Interval, list[Array]]:
+        """The outputs of the routine that runs once, and the `fixed` of each program."""
+        found = self.setup(inputs)
+        ends = list(itertools.accumulate(self.sizes, initial=len(found) - sum(self.sizes)))
+        return found[: ends[0]], [packed(found[a:b, 0]) for a, b in itertools.pairwise(ends)]
+
+
+def assemble_padded(
+    graph: Graph,
+    once: tuple[Routine, Machine],
+    repeated: Sequence[tuple[Routine, Machine]],
+    sharp: Iterable[Node],
+) -> Bundle:
+    """`assemble` for a solver, but with nothing evaluated, and in the least size class that fits.
+
+    The shapes then depend only on that class, on the machines, and on the numbers of inputs and
+    outputs. A routine that needs a rule which its machine lacks gets a machine with that rule too.
+    """
+    sharp, (single, host) = list(sharp), once
+    codes = [translate(routine, sharp, is_fixed, machine.rules) for routine, machine in repeated]
+    wanted = [*single.outputs, *(node for code in codes for node in code.given)]
+    setup = translate(Routine(single.inputs, wanted), wanted, is_fixed_leaf, host.rules)
+
+    machines, scale = [host, *(machine for _, machine in repeated)], 1
+    for code, machine in zip([setup, *codes], machines, strict=True):
+        needed = max(code.registers, len(code.instructions) / _INSTRUCTIONS_PER_REGISTER)
+        while scale * machine.registers < needed:
+            scale *= _GROWTH
+
+    programs, outputs, start = [], [setup.outputs[: len(single.outputs)]], len(single.outputs)
+    for code, (routine, machine) in zip(codes, repeated, strict=True):
+        registers = scale * machine.registers
+        programs.append(_padded(code, np.zeros(0, complex), registers))
+        own, start = setup.outputs[start : start + len(code.given)], start + len(code.given)
+        outputs.append(_lengthened(own, registers - len(routine.inputs)))
+
+    setup, registers = setup._replace(outputs=np.concatenate(outputs)), scale * host.registers
+    spare = registers - len(single.inputs) - len(setup.given)
+    leaves = jnp.pad(leaf_values(graph, setup.given), (0, spare))
+    return Bundle(_padded(setup, leaves, registers), tuple(programs), tuple(map(len, outputs[1:])))
+
+
+def _padded(code: Code, fixed: Array | np.ndarray, registers: int) -> Program:
+    instructions = _lengthened(code.instructions, _INSTRUCTIONS_PER_REGISTER * registers)
+    table = Table(instructions, code.outputs, np.asarray(len(code.instructions), np.int32))
+    return Program(table, jnp.asarray(fixed), code.rules, registers, is_serial())
+
+
+def _lengthened(rows: np.ndarray, length: int) -> np.ndarray:
+    return np.concatenate([rows, np.zeros((length - len(rows), *rows.shape[1:]), rows.dtype)])

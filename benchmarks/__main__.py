@@ -16,6 +16,7 @@ BENCHMARKS = [
     "reliability",
     "certified",
     "certified_constrained",
+    "minlplib",
     "constrained",
     "cutting",
     "population",

@@ -20,7 +20,7 @@ from globopt_jax.interval._programs import operations as ops
 from globopt_jax.interval._programs.graph import Graph, ancestors
 from globopt_jax.interval._rules.interpreter import Interpreter
 
-from .harness import duration, measure, table
+from .harness import Timing, break_even, duration, measure, table
 
 # The time limit of a peer on one instance.
 SECONDS = 3
@@ -137,10 +137,10 @@ def maingo(instance: Instance, atol: float, rtol: float) -> Outcome:
     return Outcome(cpu, proved, solver.get_objective_value() if found else np.inf)
 
 
-def scip(instance: Instance, atol: float, rtol: float) -> Outcome:
+def scip(instance: Instance, atol: float, rtol: float, seconds: float = SECONDS) -> Outcome:
     model = pyscipopt.Model()
     model.hideOutput()
-    model.setParams({"limits/absgap": atol, "limits/gap": rtol, "limits/time": SECONDS})
+    model.setParams({"limits/absgap": atol, "limits/gap": rtol, "limits/time": seconds})
     model.setParam("timing/clocktype", 1)  # CPU time, as for MAiNGO.
     sides = zip(instance.lower, instance.upper, instance.integer, strict=True)
     x = [model.addVar(lb=low, ub=high, vtype="I" if whole else "C") for low, high, whole in sides]
@@ -195,8 +195,10 @@ def _batch_row(problem: Any, data: np.ndarray, atol: float, rtol: float) -> tupl
         outcomes = _first_few(lambda i, peer=peer: peer(Instance(problem, (data[i],)), atol, rtol))
         values = np.array([o.fun if o.proved else np.nan for o in outcomes])
         differ = np.sum(np.abs(values - found.fun[: len(values)]) > 1e-4 * (1 + np.abs(values)))
-        ratios.append(np.mean([outcome.cpu for outcome in outcomes]) / ours.cpu)
+        mean = np.mean([outcome.cpu for outcome in outcomes])
+        ratios.append(mean / ours.cpu)
         cells += [shown(outcomes) + (f" ({differ} differ)" if differ else ""), f"{ratios[-1]:,.0f}"]
+        cells.append(break_even(ours, Timing(mean, mean, None, None)))
     return cells, ratios
 
 
@@ -205,9 +207,11 @@ def compare_batches(title: str, families: dict[str, tuple], atol: float, rtol: f
     results = {name: _batch_row(*family, atol, rtol) for name, family in families.items()}
     rows = [[name, *cells] for name, (cells, _) in results.items()]
     means = [geometric_mean(ratios) for ratios in np.transpose([r for _, r in results.values()])]
-    rows.append(["Geometric mean", *[""] * 8, f"{means[0]:,.0f}", "", f"{means[1]:,.0f}"])
+    rows.append(["Geometric mean", *[""] * 8, f"{means[0]:,.0f}", "", "", f"{means[1]:,.0f}", ""])
     header = ["", "Proved", "CPU", "Wall", "First call", "Boxes", "Per box", "Bare, per box"]
-    table(title, [*header, "MAiNGO", "MAiNGO / ours", "SCIP", "SCIP / ours"], rows)
+    for peer in ("MAiNGO", "SCIP"):
+        header += [peer, f"{peer} / ours", "Break-even"]
+    table(title, header, rows)
     print(
         "\nTimes are per instance. Peers solve the first eight instances, or as many as they begin "
         f"in a second, with a limit of {SECONDS} s each."

@@ -1,124 +1,151 @@
-"""Real sweeps of a small network, on data that ships with scikit-learn, against Optuna."""
+"""Sweeps of small networks against Optuna: early stopping, and a conditional space."""
 
 import functools
+import math
+import time
+from typing import NamedTuple
 
 import jax
 import numpy as np
-import optax
 import optuna
-from sklearn import datasets
-from sklearn.preprocessing import StandardScaler
 
 import globopt_jax as go
 from globopt_jax._backend.compat import enable_x64
 
-from .harness import duration, measure, table
+from . import training
+from .harness import duration, ratio, table
+from .training import CONDITIONAL_SPACE, SPACE, STAGES
 
-TRIALS = 256
-SEEDS = 10
-STEPS, MINIBATCH = 100, 16
-WIDTHS = [4, 8, 16, 32]
-SPACE = {
-    "rate": go.LogUniform(1e-4, 10),
-    "decay": go.LogUniform(1e-6, 1),
-    "momentum": go.Uniform(0, 0.99),
-    "width": go.Choice(WIDTHS),
-}
+SEEDS = range(5)
+TRIALS = 200
+CONDITIONAL_TRIALS, CONDITIONAL_STAGES, CONDITIONAL_SEEDS = 96, 5, range(10)
 
 
-def training(x, y):
-    """Return a compiled function from the four settings to the loss on a held-out third."""
-    rng = np.random.default_rng(0)
-    held, kept = np.split(rng.permutation(len(x)), [len(x) // 3])
-    x = StandardScaler().fit(x[kept]).transform(x).astype(np.float32)
-    batches = rng.choice(kept, (STEPS, MINIBATCH))
-    inputs, classes = x.shape[1], y.max() + 1
-    y = np.eye(classes, dtype=np.float32)[y]
-
-    def loss(weights, x, y):
-        (w1, b1), (w2, b2) = weights
-        return optax.softmax_cross_entropy(jax.nn.relu(x @ w1 + b1) @ w2 + b2, y).mean()
-
-    def layer(rows, columns):
-        normal = np.random.default_rng(rows).standard_normal((rows, columns), np.float32)
-        return normal / rows**0.5, np.zeros(columns, np.float32)
-
-    @functools.partial(jax.jit, static_argnames="width")
-    def train(rate, decay, momentum, width):
-        optimizer = optax.chain(optax.add_decayed_weights(decay), optax.sgd(rate, momentum))
-
-        def step(carry, batch):
-            weights, state = carry
-            updates, state = optimizer.update(jax.grad(loss)(weights, *batch), state, weights)
-            return (optax.apply_updates(weights, updates), state), None
-
-        weights = layer(inputs, width), layer(width, classes)
-        start = weights, optimizer.init(weights)
-        (weights, _), _ = jax.lax.scan(step, start, (x[batches], y[batches]))
-        return loss(weights, x[held], y[held])
-
-    return train
+class Run(NamedTuple):
+    best: float
+    stages: int
+    cpu: float
+    wall: float
 
 
-def with_sweep(train, seed):
+def timed(search, *arguments) -> Run:
+    cpu, wall = time.process_time(), time.perf_counter()
+    best, stages = search(*arguments)
+    return Run(best, stages, time.process_time() - cpu, time.perf_counter() - wall)
+
+
+def median(search, count, seeds=SEEDS) -> Run:
+    return Run(*np.median([timed(search, count, seed) for seed in seeds], axis=0))
+
+
+def compile_time(search) -> float:
+    """Return how much longer a short search takes the first time."""
+    jax.clear_caches()
+    return timed(search, 16, 0).wall - timed(search, 16, 0).wall
+
+
+def with_sweep(fun, space, direction, count, seed):
     key = jax.random.key(seed)
-    study = go.sweep(lambda p: train(**p), SPACE, max_evals=TRIALS, key=key, progress=False)
-    return study.best.value
+    study = go.sweep(fun, space, max_evals=count, direction=direction, key=key, progress=False)
+    return study.best.value, sum(len(trial.curve) for trial in study.trials)
 
 
-def with_optuna(sampler, train, seed):
+def suggest(trial, space):
+    """Return a trial's options, and its numbers on the device, where they are quickest to pass."""
+    options, numbers = {}, {}
+    for name, kind in space.items():
+        if any(options[parent] not in allowed for parent, allowed in (kind.when or {}).items()):
+            continue
+        if isinstance(kind, go.Choice):
+            options[name] = trial.suggest_categorical(name, kind.options)
+        else:
+            log = isinstance(kind, go.LogUniform)
+            numbers[name] = np.float32(trial.suggest_float(name, kind.low, kind.high, log=log))
+    return tuple(options.items()), jax.device_put(numbers)
+
+
+def with_optuna(objective, direction, count, seed):
+    study = optuna.create_study(
+        study_name=str(seed),  # Hyperband draws its brackets from the name.
+        direction=direction,
+        sampler=optuna.samplers.TPESampler(seed=seed),
+        pruner=optuna.pruners.HyperbandPruner(min_resource=1, max_resource=STAGES),
+    )
+    study.optimize(objective, n_trials=count)
+    trials = study.get_trials(deepcopy=False)
+    return study.best_value, sum(len(trial.intermediate_values) for trial in trials)
+
+
+def pruned_objective(task):
+    init, advance = jax.jit(task.init), jax.jit(task.advance)
+
     def objective(trial):
-        value = train(
-            rate=trial.suggest_float("rate", 1e-4, 10, log=True),
-            decay=trial.suggest_float("decay", 1e-6, 1, log=True),
-            momentum=trial.suggest_float("momentum", 0, 0.99),
-            width=trial.suggest_categorical("width", WIDTHS),
-        )
-        # Optuna ignores a trial that returns NaN, but learns to avoid one that returns inf.
-        return float(np.nan_to_num(value, nan=np.inf, posinf=np.inf))
+        _, params = suggest(trial, SPACE)
+        state = init(params)
+        for stage in range(1, STAGES + 1):
+            state, value = advance(params, state)
+            if not math.isfinite(value := float(value)):
+                # Optuna ignores a trial that returns NaN, but learns to avoid the worst value.
+                return math.inf if task.direction == "minimize" else 0.0
+            trial.report(value, stage)
+            if stage < STAGES and trial.should_prune():
+                raise optuna.TrialPruned
+        return value
 
-    study = optuna.create_study(sampler=sampler(seed=seed))
-    study.optimize(objective, n_trials=TRIALS)
-    return study.best_value
-
-
-def bare(train, seed):
-    """The training alone, as `sweep` runs it: eight trials to a call."""
-    rates = np.full(8, 0.1, np.float32)
-    calls = range(TRIALS // len(rates))
-    return np.min([_eight(train, WIDTHS[i % len(WIDTHS)], rates) for i in calls])
+    return objective
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _eight(train, width, rates):
-    return jax.vmap(lambda rate: train(rate, rate / 100, rate, width))(rates)
+def early_stopping(tasks) -> None:
+    rows, waits, wholes = [], [], []
+    for task in tasks:
+        staged = go.Staged(task.init, task.advance, STAGES)
+        ours = functools.partial(with_sweep, staged, SPACE, task.direction)
+        theirs = functools.partial(with_optuna, pruned_objective(task), task.direction)
+        our_wait, their_wait = compile_time(ours), compile_time(theirs)
+        peer = median(theirs, TRIALS)
+        runs = {count: median(ours, count) for count in (TRIALS // 2, TRIALS)}
+        contenders = [("Optuna", TRIALS, peer), *(("`sweep`", *item) for item in runs.items())]
+        for name, count, run in contenders:
+            share, times = run.stages / count / STAGES, map(duration, (run.cpu, run.wall))
+            row = [name, count, f"{run.best:.4f}", f"{share:.0%}", *times]
+            rows.append([task.name * (run is peer), *row, ratio(peer.wall / run.wall)])
+        even = (our_wait - their_wait) / (peer.wall - runs[TRIALS].wall) * TRIALS
+        waits.append([task.name, duration(our_wait), duration(their_wait), f"{max(even, 0):.0f}"])
+        count = math.ceil(runs[TRIALS].stages / STAGES)
+        whole = median(functools.partial(with_sweep, task.whole, SPACE, task.direction), count)
+        wholes.append([task.name, f"{runs[TRIALS].best:.4f}", count, f"{whole.best:.4f}"])
+    header = ["Task", "", "Trials", "Best", "Stages run", "CPU", "Wall", "Optuna's wall / this"]
+    table(f"Against TPE with Hyperband: medians of {len(SEEDS)} seeds, in float32", header, rows)
+    header = ["Task", "`sweep` compiles for", "Optuna's step compiles for", "Break-even trials"]
+    table("The first call", header, waits)
+    header = ["Task", f"Best of {TRIALS} staged trials", "Whole trials at that cost", "Their best"]
+    table("Against whole trials", header, wholes)
 
 
-def compare_on(title, load):
-    train = training(*load(return_X_y=True))
+def conditional(task) -> None:
+    whole = functools.partial(task.whole, stages=CONDITIONAL_STAGES)
+    train = jax.jit(lambda options, numbers: whole(dict(options) | numbers), static_argnums=0)
+
+    def objective(trial):
+        value = float(train(*suggest(trial, CONDITIONAL_SPACE)))
+        return value if math.isfinite(value) else math.inf
+
     contenders = {
-        "`sweep`": with_sweep,
-        "Optuna TPE": functools.partial(with_optuna, optuna.samplers.TPESampler),
-        "Optuna random search": functools.partial(with_optuna, optuna.samplers.RandomSampler),
-        "Bare training": bare,
+        "`sweep`": functools.partial(with_sweep, whole, CONDITIONAL_SPACE, task.direction),
+        "Optuna TPE": functools.partial(with_optuna, objective, task.direction),
     }
-    rows, ours = [], None
+    rows = []
     for name, search in contenders.items():
-        jax.clear_caches()
-        first = measure(lambda search=search: search(train, SEEDS), 1, compiles=False, repeats=1)
-        work = lambda search=search: [search(train, seed) for seed in range(SEEDS)]
-        timing = measure(work, SEEDS, compiles=False, repeats=1)
-        ours = ours or timing
-        low, median, high = np.percentile(timing.output, [25, 50, 75])
-        losses = ["", ""] if search is bare else [f"{median:.4f}", f"{low:.4f} to {high:.4f}"]
-        times = map(duration, [timing.cpu, timing.wall, first.wall])
-        rows.append([name, *losses, *times, f"{timing.wall / ours.wall:.3g}"])
-    header = ["", "Median best loss", "Quartiles", "CPU", "Wall", "First call", "Wall / ours"]
-    table(f"A sweep of {TRIALS} trials on {title}, over {SEEDS} seeds, in float32", header, rows)
+        bests = [search(CONDITIONAL_TRIALS, seed)[0] for seed in CONDITIONAL_SEEDS]
+        low, middle, high = np.percentile(bests, [25, 50, 75])
+        rows.append([name, f"{middle:.4f}", f"{low:.4f} to {high:.4f}"])
+    title = f"A conditional space: {CONDITIONAL_TRIALS} trials, {len(CONDITIONAL_SEEDS)} seeds"
+    table(f"{title}. {task.name}", ["", "Median best", "Quartiles"], rows)
 
 
 def run() -> None:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     with enable_x64(False):
-        compare_on("handwritten digits", datasets.load_digits)
-        compare_on("the Wisconsin breast cancer data", datasets.load_breast_cancer)
+        makers = training.digits, training.breast_cancer
+        early_stopping([make(score) for score in ("accuracy", "loss") for make in makers])
+        conditional(training.digits("loss"))

@@ -7,7 +7,7 @@ from ._api.fit import Fit, fit
 from ._api.minimize import minimize
 from ._api.pareto import Front, is_efficient, pareto, proves_infeasible
 from ._api.search import Search
-from ._api.sweep import Choice, Integer, LogUniform, Study, Trial, Uniform, sweep
+from ._api.sweep import Choice, Integer, LogUniform, Staged, Study, Trial, Uniform, sweep
 from ._backend.sobol import sobol
 from ._engine.storage.saving import load, save
 from ._model.blackbox import blackbox
@@ -92,6 +92,7 @@ __all__ = [
     "Shubert",
     "SimpleEvolution",
     "SimulatedAnnealing",
+    "Staged",
     "Status",
     "SteepestDescent",
     "Study",

@@ -8,10 +8,11 @@ Each function draws on `ax`, or on a new figure if that is None, and returns the
 'x[0]'
 """
 
-from .charts import convergence, front, profile, statuses, sweep
+from .charts import convergence, front, profile, statuses
 from .fits import fit, maps
 from .landscape import contours
 from .methods import boxes, ellipsoids, partition, populations, topograph
+from .studies import importance, learning_curves, sweep
 
 __all__ = [
     "boxes",
@@ -20,6 +21,8 @@ __all__ = [
     "ellipsoids",
     "fit",
     "front",
+    "importance",
+    "learning_curves",
     "maps",
     "partition",
     "populations",

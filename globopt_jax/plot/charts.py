@@ -1,18 +1,16 @@
-"""Charts of results, fronts, studies and profiles."""
+"""Charts of results, fronts and profiles."""
 
 import collections
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._api.fit import Fit
 from .._api.pareto import Front
-from .._api.sweep import Choice, LogUniform, Study
 from .._model.result import Result
 from .._model.status import Status
 from ..evaluation import Profile
-from .canvas import BLUE, GREY, ORANGE, Axes, axis, literal, mark_best
+from .canvas import BLUE, ORANGE, Axes, axis, literal
 
 
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -91,50 +89,6 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: Axes | None 
         ax.figure.colorbar(points, ax=ax, label=names[2])
     ax.set(xlabel=names[0], ylabel=names[1])
     return ax
-
-
-def sweep(study: Study, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw the value of each trial in order, with the best so far, or against one `parameter`.
-
-    Failed trials are marks along the top.
-    """
-    trials = study.trials
-    if parameter is not None and parameter not in study.space:
-        raise ValueError(f"The study has no parameter {parameter!r}. It has {list(study.space)}.")
-    values = np.array([trial.value for trial in trials], float)
-    ax, failed = axis(ax), np.isnan(values)
-    if parameter is None:
-        place = np.array([trial.number for trial in trials])
-        ax.step(place, np.fmin.accumulate(values), where="post", color=ORANGE, label="best so far")
-    else:
-        place = _places(ax, study.space[parameter], [trial.params[parameter] for trial in trials])
-    ax.plot(place, values, "o", color=BLUE, ms=3, alpha=0.6)
-    if failed.any():
-        top = np.full(failed.sum(), 0.98)
-        ax.plot(
-            place[failed], top, "x", color=GREY, transform=ax.get_xaxis_transform(), label="failed"
-        )
-    if not failed.all():
-        mark_best(ax, place[np.nanargmin(values)], np.nanmin(values))
-        if 0 < 20 * np.nanmin(values) < np.nanmax(values):
-            ax.set_yscale("log")
-    ax.set(xlabel="trial" if parameter is None else literal(parameter), ylabel="value")
-    if trials:
-        ax.legend(loc="best", fontsize="small")
-    return ax
-
-
-def _places(ax: Axes, kind: Any, settings: list[Any]) -> np.ndarray:
-    """Set up the horizontal axis for a parameter, and return where its settings lie."""
-    if isinstance(kind, Choice):
-        ax.set_xticks(
-            range(len(kind.options)), [literal(getattr(o, "__name__", o)) for o in kind.options]
-        )
-        ax.set_xlim(-0.5, len(kind.options) - 0.5)
-        return np.array([kind.code(setting) for setting in settings], float)
-    if isinstance(kind, LogUniform) or getattr(kind, "log", False):
-        ax.set_xscale("log")
-    return np.array(settings, float)
 
 
 def profile(

@@ -96,7 +96,7 @@ def test_a_trial_is_handed_out_again_only_when_its_holder_is_gone(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"x": go.Uniform(-2, 3)}, r"'x' is Uniform\(-2.0, 2.0\) there, but Uniform\(-2.0, 3.0\)"),
+        ({"x": go.Uniform(-2, 1)}, r"'x' is Uniform\(-2.0, 2.0\) there, but Uniform\(-2.0, 1.0\)"),
         ({"k": go.Integer(1, 8, log=True)}, "'k' is"),
         ({"z": go.Choice(["a"])}, "'z' is absent there"),
     ],
@@ -116,7 +116,8 @@ def test_another_space_is_refused(path, change, message):
         (lambda path: (path.unlink(), execute(path, "CREATE TABLE trials (x)")), "not a study"),
         (lambda path: execute(path, "DELETE FROM trials WHERE number = 1"), "missing"),
         (lambda path: execute(path, "DROP TABLE study"), "damaged"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "version 2.*Upgrade"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "version 3.*Upgrade"),
+        (lambda path: execute(path, "PRAGMA user_version = 1"), "damaged"),
     ],
 )
 def test_a_damaged_file_is_refused_and_left_alone(path, harm, message):
@@ -230,7 +231,7 @@ def test_a_kill_at_any_statement_loses_nothing(path, tmp_path, monkeypatch):
 
 
 def test_processes_share_a_file_and_survive_a_kill(path):
-    with start_worker(path, 25) as steady, start_worker(path, 10**6) as doomed:
+    with start_worker("work", path, 25) as steady, start_worker("work", path, 10**6) as doomed:
         lines = [doomed.stdout.readline() for _ in range(10)]
         doomed.kill()
         lines += doomed.stdout.readlines() + steady.stdout.readlines()

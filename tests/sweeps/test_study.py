@@ -9,14 +9,12 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
+from globopt_jax._api.sweep import programs
 from globopt_jax._backend.compat import enable_x64
 
-PLANE = {"x": go.Uniform(-2, 2), "y": go.Uniform(-2, 2)}
+from .worker import PLANE, bowl
+
 FAILING = {"r": go.LogUniform(1e-5, 1), "k": go.Integer(1, 8)}
-
-
-def bowl(params):
-    return (params["x"] - 0.7) ** 2 + (params["y"] + 1.1) ** 2
 
 
 def failing(params):
@@ -95,6 +93,13 @@ class TestWithEitherSource:
 
         assert path(1, True) == path(1, False) != path(2, True)
 
+    def test_maximizing_mirrors_minimizing(self, solver):
+        least = drive(go.Study(PLANE, solver), bowl, 5, 10)
+        most = drive(go.Study(PLANE, solver, direction="maximize"), lambda p: -bowl(p), 5, 10)
+        assert settings(most.trials) == settings(least.trials)
+        assert (most.best.number, most.best.value) == (least.best.number, -least.best.value)
+        assert repr(most).splitlines()[2].split()[0] == str(least.best.number)
+
     def test_an_offset_does_no_harm(self, solver):
         with enable_x64(False):
             study = drive(go.Study(PLANE, solver), lambda p: 1e9 + bowl(p), 20, 20)
@@ -161,11 +166,62 @@ def test_other_bad_calls_name_their_cause():
         (lambda: study.run(lambda p: jnp.ones(p["k"]).sum(), max_evals=4), "static=True"),
         (lambda: study.run(lambda p: math.log(p["r"]), max_evals=4), "Study.ask"),
         (lambda: go.sweep(FAILING, failing, max_evals=4), "fun must be"),
+        (lambda: study.run(lambda p: (1.0, 2.0), max_evals=4), "dict of numbers"),
+        (lambda: study.run(lambda p: (1.0, {"a": "b"}), max_evals=4), "'a': 'b'"),
+        (lambda: go.Study(FAILING, direction="max"), "'minimize' or 'maximize'"),
         (lambda: go.Study(FAILING, key=3), "jax.random.key"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
     assert study.trials == []
+
+
+def test_a_function_may_return_metrics():
+    def loss(p):
+        count = jnp.int32(2**30 + 1) + (p["x"] > 0)
+        return bowl(p), {"x": 2 * p["x"], "count": count, "up": p["y"] > 0, "size": 2**40 + 1}
+
+    with enable_x64(False):
+        study = go.sweep(loss, PLANE, max_evals=7, batch_size=5)
+    for trial in study.trials:
+        x, y = trial.params.values()
+        exact = {"count": 2**30 + 1 + (x > 0), "up": y > 0, "size": 2**40 + 1}
+        assert trial.metrics == {"x": pytest.approx(2 * x), **exact}
+    assert list(study.to_dataframe())[:5] == ["x", "y", "value", "state", "metrics.x"]
+
+
+def test_metrics_of_any_name_or_value_are_kept(tmp_path):
+    study = go.Study(PLANE, path=tmp_path / "study.db")
+    a, b, c, d, e = study.ask(5)
+    odd = {"value": math.inf, "": -math.inf, "<b>\n": 1.0, "metrics.value": 2.0, "é": math.nan}
+    for metrics in [{"k": "1"}, {1: 1.0}, {"k": [1, 2]}, {"k": {"j": 1}}, [{}, {}], 3.0]:
+        with pytest.raises(TypeError, match="Nothing was recorded"):
+            study.tell(a, 1.0, metrics)
+    study.tell(a, 1.0, odd)
+    study.tell([b, c], [2.0, None], {"k": jnp.array([1, 2])})
+    study.tell([d, e], [3.0, 4.0], metrics=[{"k": np.float32(3)}, None])
+    study = go.Study.open(tmp_path / "study.db")
+    np.testing.assert_equal(
+        [t.metrics for t in study.trials], [odd, *({"k": k} for k in (1, 2, 3)), {}]
+    )
+    frame = study.to_dataframe()
+    assert frame.columns.is_unique and frame.shape == (5, 10) and frame["value"][0] == 1.0
+    assert "b" not in Page(study._repr_html_()).tags
+
+
+def test_trials_are_spread_over_the_devices(monkeypatch):
+    used, unpack = set(), programs.Scores.unpack
+
+    def watched(self, outputs, lanes):
+        used.update(outputs[0].devices())
+        return unpack(self, outputs, lanes)
+
+    monkeypatch.setattr(programs.Scores, "unpack", watched)
+    with jax.default_device(jax.devices()[1]):
+        alone = go.sweep(bowl, PLANE, max_evals=20, batch_size=7)
+    assert used == {jax.devices()[1]}
+    assert go.sweep(bowl, PLANE, max_evals=20, batch_size=7).trials == alone.trials
+    assert used == set(jax.devices())
 
 
 def test_threads_may_share_a_study():
@@ -292,16 +348,3 @@ def test_tables():
         "      3   0.25      7  tanh",
         "      1    0.5      5  tanh",
     ]
-
-
-@pytest.mark.slow
-def test_a_real_sweep_beats_random_search_and_matches_tpe():
-    optuna = pytest.importorskip("optuna")
-    from benchmarks import sweeps
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    with enable_x64(False):
-        train = sweeps.training(*sweeps.datasets.load_digits(return_X_y=True))
-        ours = np.median([sweeps.with_sweep(train, seed) for seed in range(10)])
-        for sampler in (optuna.samplers.RandomSampler, optuna.samplers.TPESampler):
-            assert ours < np.median([sweeps.with_optuna(sampler, train, i) for i in range(10)])

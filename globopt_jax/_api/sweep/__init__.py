@@ -1,6 +1,8 @@
 """Hyperparameter search: spaces, studies and sweeps."""
 
+from .row import Trial
 from .space import Choice, Integer, LogUniform, Uniform
-from .study import Study, Trial, sweep
+from .staged import Staged
+from .study import Study, sweep
 
-__all__ = ["Choice", "Integer", "LogUniform", "Study", "Trial", "Uniform", "sweep"]
+__all__ = ["Choice", "Integer", "LogUniform", "Staged", "Study", "Trial", "Uniform", "sweep"]

@@ -4,21 +4,21 @@ They depend on the table of trials alone. So results may come in any order and f
 a study that is opened again needs no saved state.
 """
 
-import itertools
 import math
-import statistics
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Collection
 
 import jax
 import numpy as np
 
 from ..._backend.sobol import sobol
+from .forecast import Outcome
 from .space import Codes, Space, as_codes
-from .store import Row
-from .surrogate import Kernel, Posterior
+from .surrogate import Kernel, Posterior, normal_scores, smooth
 
 _ROUND = 128
 _SPARES = 512
+# In a conditional space, the share of trials that go to other branches than the best one's.
+_CHALLENGERS = 0.3
 
 _sobol = jax.jit(sobol, static_argnums=(0, 1), static_argnames="dtype")
 
@@ -33,15 +33,18 @@ class Bayes:
         self._fitted: tuple[list[int], Kernel] | None = None
 
     def propose(
-        self, rows: Sequence[Row], known: Container[Codes], count: int, lanes: int
+        self,
+        told: list[Outcome],
+        waiting: list[Codes],
+        known: Collection[Codes],
+        count: int,
+        lanes: int,
     ) -> list[Codes]:
         """Return up to `count` new trials, in runs of `lanes` that share their static values."""
-        told = [row for row in rows if row.told]
-        waiting = [row.codes for row in rows if not row.told]
-        informed = len(told) >= min(4 + 2 * len(self._space), 32) and len(_levels(told)) > 1
+        informed = len(told) >= min(4 + 2 * len(self._space), 32) and _varies(told)
         proposed: dict[Codes, None] = {}
         while len(proposed) < count:
-            number, wanted = len(rows) + len(proposed), min(count - len(proposed), _ROUND)
+            number, wanted = len(known) + len(proposed), min(count - len(proposed), _ROUND)
             rng = np.random.default_rng([*self._seed, number])
             if informed:
                 size = max(2 * self._model_size, 16 * wanted)
@@ -60,6 +63,14 @@ class Bayes:
             proposed |= dict.fromkeys(fresh[:wanted])
         return list(proposed)
 
+    def model(self, told: list[Outcome]) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Return the model's mean as a function of codes, or None if all losses are equal."""
+        if not _varies(told):
+            return None
+        x, y, _ = self._data(told, self._model_size)
+        kernel = Kernel.fit(x, y, self._space.ordered)
+        return lambda codes: smooth(kernel, x, y, self._space.to_unit(codes))
+
     def _opening(self, start: int, count: int, lanes: int) -> list[Codes]:
         def points(start: int) -> np.ndarray:
             key = np.array(self._seed, np.uint32)
@@ -73,21 +84,27 @@ class Bayes:
         """Return trials in random order: all that there are, if they are few."""
         if math.prod(self._space.sizes) > 4 * (tried + _SPARES):
             return as_codes(self._space.from_unit(rng.random((_SPARES, len(self._space)))))
-        grid = itertools.product(*(p.codes or () for p in self._space.parameters))
-        return as_codes(rng.permutation(np.array(list(grid), float)))
+        grid = self._space.grid()
+        return [grid[i] for i in rng.permutation(len(grid))]
 
     def _candidates(
-        self, told: list[Row], count: int, lanes: int, rng: np.random.Generator
+        self, told: list[Outcome], count: int, lanes: int, rng: np.random.Generator
     ) -> list[Codes]:
         """Return points around the best trials at many distances, and some from anywhere."""
         space, shape = self._space, (count, len(self._space))
         leaders = space.to_unit([row.codes for row in _best_first(told)[:16]])
         centres = leaders[(len(leaders) * rng.random(count) ** 3).astype(int)]
+        if space.conditions:
+            champions = space.to_unit(list(self._champions(told).values()))
+            centres[::2] = champions[rng.integers(len(champions), size=len(centres[::2]))]
         reach = 10 ** rng.uniform(-2.5, -0.4, (count, 1))
         near = np.clip(centres + reach * rng.standard_normal(shape), 0, 1)
         anywhere = rng.random(shape)
         redrawn = rng.random(shape) < 0.5 / len(space)
         redrawn[: count // 5] = True
+        # If a redrawn choice brings in a parameter, that takes any value.
+        centres = np.where(absent := np.isnan(centres), anywhere, centres)
+        near = np.where(absent, anywhere, near)
         unit = np.where(redrawn, anywhere, np.where(space.ordered, near, centres))
         if lanes > 1:
             # Few static settings, so that each has enough candidates to fill a run.
@@ -99,7 +116,7 @@ class Bayes:
 
     def _choose(
         self,
-        told: list[Row],
+        told: list[Outcome],
         waiting: list[Codes],
         candidates: list[Codes],
         count: int,
@@ -107,11 +124,12 @@ class Bayes:
         rng: np.random.Generator,
     ) -> list[Codes]:
         space, count = self._space, min(count, len(candidates))
-        x, y = self._data(told, self._model_size)
+        x, y, doubts = self._data(told, self._model_size)
         x = np.concatenate([x, space.to_unit(waiting[-self._model_size :])])
         unit = space.to_unit(candidates)
-        posterior = Posterior(self._kernel(told), x, y, unit, count)
-        statics = unit[:, space.static]
+        posterior = Posterior(self._kernel(told), x, y, doubts, unit, count)
+        statics = np.nan_to_num(unit[:, space.static])
+        branches, odds = self._challengers(told, candidates)
         free = np.ones(len(unit), bool)
         mates = ~free
         chosen: list[Codes] = []
@@ -119,7 +137,11 @@ class Bayes:
             leads = len(chosen) % lanes == 0 or not np.any(free & mates)
             # Bold and cautious picks are mixed, so no one balance has to be right.
             bound = posterior.mean - rng.uniform(0, 3) * posterior.deviation
-            index = int(np.argmin(np.where(free & (leads | mates), bound, np.inf)))
+            allowed = free & (leads | mates)
+            if leads and odds.any() and rng.random() < _CHALLENGERS:
+                drawn = branches == rng.choice(len(odds), p=odds / odds.sum())
+                allowed = free & drawn if np.any(free & drawn) else free
+            index = int(np.argmin(np.where(allowed, bound, np.inf)))
             if leads:
                 mates = np.all(statics == statics[index], axis=1)
             free[index] = False
@@ -127,42 +149,65 @@ class Bayes:
             chosen.append(candidates[index])
         return chosen
 
-    def _kernel(self, told: list[Row]) -> Kernel:
+    def _champions(self, told: list[Outcome]) -> dict[Codes, Codes]:
+        """Return the best trial of each branch, best first."""
+        champions: dict[Codes, Codes] = {}
+        for outcome in _best_first(told):
+            champions.setdefault(self._space.branch(outcome.codes), outcome.codes)
+        return champions
+
+    def _challengers(
+        self, told: list[Outcome], candidates: list[Codes]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a number for each candidate's branch, and the odds of trying each branch.
+
+        A branch looks poor until its own parameters are tuned, so the model alone would settle on
+        the one that is easiest to tune. Odds fall with rank, and are 0 for the leader.
+        """
+        if not self._space.conditions:
+            return np.zeros(len(candidates), int), np.zeros(1)
+        ranks = {branch: rank for rank, branch in enumerate(self._champions(told))}
+        numbers: dict[Codes, int] = {}
+        branches = [numbers.setdefault(self._space.branch(c), len(numbers)) for c in candidates]
+        odds = [1 / rank if (rank := ranks.get(branch, 1)) else 0 for branch in numbers]
+        return np.array(branches), np.array(odds)
+
+    def _kernel(self, told: list[Outcome]) -> Kernel:
         """Fit the kernel, but only each time that the trials have grown by a fixed factor."""
         early = told[: math.ceil(2 ** (math.floor(2 * math.log2(len(told))) / 2))]
         numbers = [row.number for row in early]
         if self._fitted is None or self._fitted[0] != numbers:
-            x, y = self._data(early, min(self._model_size // 2, 96))
+            x, y, _ = self._data(early, min(self._model_size // 2, 96))
             self._fitted = numbers, Kernel.fit(x, y, self._space.ordered)
         return self._fitted[1]
 
-    def _data(self, told: list[Row], most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best trials and an even sample of the rest, with values fit for a model."""
+    def _data(self, told: list[Outcome], most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the best trials and an even sample of the rest: points, values and doubts."""
         ranked = _best_first(told)
-        y = _warp(np.array([row.value for row in ranked]))
+        y = _warp(np.array([row.loss for row in ranked]))
         kept = np.arange(len(ranked))
         if len(ranked) > most:
             kept = np.append(kept[: most // 3], np.linspace(most // 3, kept[-1], most - most // 3))
             kept = kept.astype(int)
-        return self._space.to_unit([ranked[i].codes for i in kept]), y[kept]
+        x = self._space.to_unit([ranked[i].codes for i in kept])
+        return x, y[kept], np.array([ranked[i].doubt for i in kept])
 
 
-def _best_first(told: list[Row]) -> list[Row]:
-    return sorted(told, key=lambda row: row.value if row.state == "done" else math.inf)
+def _best_first(told: list[Outcome]) -> list[Outcome]:
+    return sorted(told, key=lambda row: row.loss)
 
 
-def _levels(told: list[Row]) -> set[float]:
-    return {row.value if row.state == "done" else math.inf for row in told}
+def _varies(told: list[Outcome]) -> bool:
+    return len({row.loss for row in told}) > 1
 
 
 def _warp(values: np.ndarray) -> np.ndarray:
-    """Standardize sorted values, with failures last as NaN, so that bad ones cannot swamp the rest.
+    """Standardize sorted values, failures included, so that bad ones cannot swamp the rest.
 
     The better half keeps its shape and the worse half only its order, as in Song et al. (2024).
     """
-    values = np.where(np.isnan(values), np.inf, values / 2)
-    ranks = (np.searchsorted(values, values) + np.searchsorted(values, values, "right")) / 2
-    y = np.array(list(map(statistics.NormalDist().inv_cdf, (ranks / len(values)).tolist())))
+    values = values / 2  # Their differences must not overflow.
+    y = normal_scores(values)
     middle = len(values[values < np.inf]) // 2
     if np.inf > values[middle] > values[0]:
         share = (values[:middle] - values[0]) / (values[middle] - values[0])

@@ -8,8 +8,8 @@ import numpy as np
 from ..._backend.compat import enable_x64
 from ..._engine.solver import Solver
 from ..search import Search
+from .row import Row
 from .space import Codes, Space, as_codes
-from .store import Row
 
 # After this many batches of nothing but repeats, a solver has no more to offer.
 _PATIENCE = 200
@@ -25,13 +25,13 @@ class SolverSampler:
     a study that is opened again brings its solver up to date: the same key retraces the same path.
     """
 
-    def __init__(self, space: Space, solver: Solver, seed: list[int]) -> None:
+    def __init__(self, space: Space, solver: Solver, seed: list[int], sign: int) -> None:
         lower, key = np.zeros(len(space)), jax.device_put(np.array(seed, np.uint32))
         # 64 bits whatever JAX's mode, so that close values differ and every process has one path.
         with enable_x64(True):
             self._search = Search.start(solver, lower, lower + 1, key=key)
             self.batch_size = len(self._search.ask()[0])
-        self._space = space
+        self._space, self._sign = space, sign
         self._seen: set[Codes] = set()
         self._proposed: set[Codes] = set()
         self._idle = 0
@@ -45,7 +45,7 @@ class SolverSampler:
                 self._proposed.update(new)
                 return new
             with enable_x64(True):
-                self._search = self._search.tell([known[codes].value for codes in batch])
+                self._search = self._search.tell([self._sign * known[c].value for c in batch])
             self._idle = self._idle + 1 if self._seen.issuperset(batch) else 0
             self._seen.update(batch)
         return None
@@ -55,12 +55,15 @@ class SolverSampler:
         unclaimed = list(known.keys() - self._seen - self._proposed - set(batch))
         if not unclaimed:
             return batch
-        stored, matched = self._space.to_unit(unclaimed), []
-        for codes, point in zip(batch, self._space.to_unit(batch), strict=True):
+        stored, matched = self._points(unclaimed), []
+        for codes, point in zip(batch, self._points(batch), strict=True):
             gaps = np.abs(stored - point).max(axis=1)
             near = codes not in known and gaps.min() <= _ROUNDING
             matched.append(unclaimed[gaps.argmin()] if near else codes)
         return matched
+
+    def _points(self, trials: list[Codes]) -> np.ndarray:
+        return np.nan_to_num(self._space.to_unit(trials))
 
     def _batch(self) -> list[Codes]:
         with enable_x64(True):

@@ -1,12 +1,14 @@
 """The parameters of a study.
 
 Inside a study a parameter's value is a code: the number itself, or the index of an option. A trial
-is a tuple of codes, and proposals come from the unit cube.
+is a tuple of codes, and proposals come from the unit cube. A parameter whose condition does not
+hold is absent: None in a tuple, and NaN in an array.
 """
 
 import abc
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,11 +16,20 @@ from typing import Any
 
 import numpy as np
 
-Codes = tuple[float, ...]
+from .conditions import When, as_when, resolve
+
+Codes = tuple[float | None, ...]
 
 
 class Parameter(abc.ABC):
     static: Any = False
+    when: When | None = None
+
+    def __repr__(self) -> str:
+        shown = {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
+        when = shown.pop("when")
+        shown |= {"when": when} if when else {}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
 
     @property
     def ordered(self) -> bool:
@@ -45,7 +56,7 @@ class Parameter(abc.ABC):
 
     @abc.abstractmethod
     def describe(self) -> list[Any]:
-        """Return what must match for stored codes to keep their meaning, as JSON data."""
+        """Return the bounds, or the labels of the options, as JSON data."""
 
 
 def as_number(value: Any) -> float | None:
@@ -67,12 +78,14 @@ def _to_unit(x: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
     return (x / 2 - low / 2) / (high / 2 - low / 2 or 1)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class _Range(Parameter):
     low: Any
     high: Any
+    when: When | None = dataclasses.field(default=None, kw_only=True, hash=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "when", as_when(self.when))
         low, high = as_number(self.low), as_number(self.high)
         if low is None or high is None or not math.isfinite(low) or not math.isfinite(high):
             raise ValueError(f"{self}: low and high must be finite numbers.")
@@ -106,22 +119,32 @@ class _Range(Parameter):
         return number if inside and self.value(number) == number else None  # type: ignore[arg-type]
 
     def describe(self) -> list[Any]:
-        return [type(self).__name__, self.low, self.high]
+        return [self.low, self.high]
 
 
 class Uniform(_Range):
-    """A real number from `low` to `high`."""
+    """A real number from `low` to `high`.
+
+    Args:
+        when: For a parameter that exists only with some options of a `Choice`, the name of that
+            and the options, as in `{"optimizer": ["sgd"]}`. With several names, all must hold.
+            In other trials the parameter is absent from `params`.
+    """
 
 
 class LogUniform(_Range):
-    """A positive number from `low` to `high`, searched evenly by order of magnitude."""
+    """A positive number from `low` to `high`, searched evenly by order of magnitude.
+
+    Args:
+        when: As for `Uniform`.
+    """
 
     @property
     def _logarithmic(self) -> bool:
         return True
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Integer(_Range):
     """A whole number from `low` to `high`, both included.
 
@@ -129,6 +152,7 @@ class Integer(_Range):
         log: Whether to search evenly by order of magnitude.
         static: Whether `sweep` passes it as a Python int, so that it can set a shape or a loop's
             length. Each value then compiles once.
+        when: As for `Uniform`.
     """
 
     _: dataclasses.KW_ONLY
@@ -159,28 +183,29 @@ class Integer(_Range):
     def value(self, code: float) -> int:
         return int(code)
 
-    def describe(self) -> list[Any]:
-        return [*super().describe(), *(["log"] if self.log else [])]
 
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Choice(Parameter):
     """One of several options: numbers, strings, functions or anything else.
 
     Numbers are taken to be ordered, and other options not. A stored study knows a function or other
-    object by its name and its place in the list.
+    object by its name, and those of one name, such as lambdas, by their order in the list.
 
     Args:
         static: Whether `sweep` passes the option itself, and compiles once for each. Otherwise it
             passes a traced number. The default is to trace numbers if any is a float, and to treat
-            all else, such as widths and activations, as static.
+            all else, such as widths and activations, as static. A choice that a `when` names is
+            always static.
+        when: As for `Uniform`.
     """
 
     options: Sequence[Any]
     _: dataclasses.KW_ONLY
     static: Any = None
+    when: When | None = dataclasses.field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "when", as_when(self.when))
         given: Any = self.options
         if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
             raise TypeError(f"Choice takes its options as a list, not {given!r}.")
@@ -223,7 +248,11 @@ class Choice(Parameter):
         return next((i for i, option in enumerate(self.options) if _same(option, value)), None)
 
     def describe(self) -> list[Any]:
-        return ["Choice", *map(label, self.options)]
+        return list(self.labels)
+
+    @functools.cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(label, self.options))
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -235,8 +264,22 @@ def _same(a: Any, b: Any) -> bool:
         return False
 
 
+class Name(str):
+    """Stands for an option, such as a function, of which a file holds only the `label`."""
+
+    label: str
+
+    @classmethod
+    def of(cls, label: str, suffix: str = "") -> "Name":
+        name = cls(label + suffix)
+        name.label = label
+        return name
+
+
 def label(option: Any) -> str:
     """Name an option in a way that holds no address, and so is the same in every process."""
+    if isinstance(option, Name):
+        return option.label
     if option is None or isinstance(option, str | bytes | numbers.Number):
         return repr(option)
     if isinstance(option, Mapping):
@@ -269,7 +312,11 @@ class Space:
         self.given = dict(given)
         self.names = sorted(given)
         self.parameters = [given[name] for name in self.names]
-        self.static = np.array([p.static for p in self.parameters], bool)
+        choices = {name: p for name, p in given.items() if isinstance(p, Choice)}
+        self.conditions = resolve({name: given[name].when for name in self.names}, choices)
+        parents = {parent for needs in self.conditions.values() for parent in needs}
+        self.deciding = np.array([i in parents for i in range(len(self))])
+        self.static = np.array([p.static for p in self.parameters], bool) | self.deciding
         self.ordered = np.array([p.ordered for p in self.parameters], bool)
         self.sizes = [math.inf if p.codes is None else len(p.codes) for p in self.parameters]
 
@@ -278,30 +325,67 @@ class Space:
 
     def from_unit(self, u: np.ndarray) -> np.ndarray:
         columns = [p.from_unit(c) for p, c in zip(self.parameters, u.T.astype(float), strict=True)]
-        return np.stack(columns, axis=1).astype(float)
+        return self._without_absent(np.stack(columns, axis=1).astype(float))
 
     def to_unit(self, codes: Any) -> np.ndarray:
-        columns = np.asarray(codes, float).reshape(-1, len(self)).T
-        return np.stack([p.to_unit(c) for p, c in zip(self.parameters, columns, strict=True)], 1)
+        unit = np.array(codes, float).reshape(-1, len(self))
+        for parameter, column in zip(self.parameters, unit.T, strict=True):
+            present = ~np.isnan(column)
+            column[present] = parameter.to_unit(column[present])
+        return unit
+
+    def grid(self) -> list[Codes]:
+        """Return every trial of a finite space."""
+        product = itertools.product(*(p.codes or () for p in self.parameters))
+        return list(dict.fromkeys(as_codes(self._without_absent(np.array(list(product), float)))))
+
+    def setting(self, codes: Codes) -> Codes:
+        """Return the static codes, which are the same for all trials of one compiled program."""
+        return tuple(itertools.compress(codes, self.static))
+
+    def branch(self, codes: Codes) -> Codes:
+        """Return the codes of the choices that decide which parameters are present."""
+        return tuple(itertools.compress(codes, self.deciding))
 
     def params(self, codes: Codes) -> dict[str, Any]:
         by_name = dict(zip(self.names, codes, strict=True))
-        return {name: parameter.value(by_name[name]) for name, parameter in self.given.items()}
+        return {
+            name: parameter.value(code)
+            for name, parameter in self.given.items()
+            if (code := by_name[name]) is not None
+        }
+
+    def labelled(self, codes: Codes) -> frozenset[tuple[str, str]]:
+        """Return a trial in a form that stays the same when the space is widened."""
+        return frozenset(
+            (name, p.labels[int(code)] if isinstance(p, Choice) else label(p.value(code)))
+            for name, p, code in zip(self.names, self.parameters, codes, strict=True)
+            if code is not None
+        )
 
     def codes(self, params: Mapping[str, Any]) -> Codes:
-        if not isinstance(params, Mapping) or set(params) != set(self.names):
+        if not isinstance(params, Mapping) or not set(params) <= set(self.names):
             raise ValueError(f"Expected a dict with the keys {list(self.given)}, not {params!r}.")
-        codes = []
-        for name, parameter in zip(self.names, self.parameters, strict=True):
-            code = parameter.code(params[name])
+        codes = np.full((1, len(self)), np.inf)  # Those left out stay so, unless they are absent.
+        for name, value in params.items():
+            code = self.given[name].code(value)
             if code is None:
-                raise ValueError(f"{name!r} is {params[name]!r}, which is not in {parameter}.")
-            codes.append(float(code))
-        return tuple(codes)
+                raise ValueError(f"{name!r} is {value!r}, which is not in {self.given[name]}.")
+            codes[0, self.names.index(name)] = code
+        (found,) = as_codes(self._without_absent(codes))
+        keys = [name for name in self.given if found[self.names.index(name)] is not None]
+        if set(keys) != set(params):
+            reason = " Those are the parameters whose `when` holds." if self.conditions else ""
+            raise ValueError(f"Expected a dict with the keys {keys}, not {params!r}.{reason}")
+        return found
 
-    def describe(self) -> dict[str, list[Any]]:
-        return {name: self.given[name].describe() for name in self.names}
+    def _without_absent(self, codes: np.ndarray) -> np.ndarray:
+        for child, needs in self.conditions.items():
+            for parent, allowed in needs.items():
+                codes[~np.isin(codes[:, parent], list(allowed)), child] = np.nan
+        return codes
 
 
 def as_codes(rows: np.ndarray) -> list[Codes]:
-    return list(map(tuple, rows.tolist()))
+    absent = np.isnan(rows)
+    return list(map(tuple, (np.where(absent, None, rows) if absent.any() else rows).tolist()))  # type: ignore[call-overload]

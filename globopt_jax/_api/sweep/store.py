@@ -1,4 +1,4 @@
-"""A study's file: an SQLite database that holds only numbers and JSON text."""
+"""A study's file: an SQLite database that holds only numbers, JSON text and arrays' bytes."""
 
 import contextlib
 import json
@@ -9,15 +9,17 @@ import sqlite3
 import uuid
 import weakref
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, TypedDict
 
 from ..._backend.warning import warn
-from ..._engine.storage.archive import as_path
-from .space import Codes
+from ..._engine.storage.archive import UNFINISHED, as_path
+from .kept_state import Packed
+from .row import Row
+from .stored_space import Codec, Description, from_format_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"GOst")
 _LOCK_SECONDS = 120
 _TABLES = (
@@ -26,25 +28,18 @@ _TABLES = (
     " body TEXT NOT NULL, checksum INTEGER NOT NULL)",
     "CREATE INDEX by_revision ON trials (revision)",
 )
+_STATE_TABLE = (
+    "CREATE TABLE best_state (part INTEGER PRIMARY KEY, body BLOB NOT NULL,"
+    " checksum INTEGER NOT NULL)"
+)
 _open_stores: "weakref.WeakValueDictionary[str, Store]" = weakref.WeakValueDictionary()
 
 
-class Row(NamedTuple):
-    """A trial as it is kept. `state` is "queued", "pending", "done" or "failed"."""
-
-    number: int
-    codes: Codes
-    state: str
-    value: float = math.nan
-    holder: str | None = None
-    """The `Store.name` of the study that a pending trial was handed to."""
-
-    @property
-    def told(self) -> bool:
-        return self.state in ("done", "failed")
-
-    def with_result(self, value: float) -> "Row":
-        return Row(self.number, self.codes, "failed" if math.isnan(value) else "done", value)
+class Header(TypedDict):
+    id: str
+    space: Description
+    seed: list[int]
+    direction: str
 
 
 class _Damaged(Exception):
@@ -54,46 +49,84 @@ class _Damaged(Exception):
 class Store:
     """Opens the file for each transaction, so there is nothing to close and a fork is harmless."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], space: dict[str, Any], seed: list[int]
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = as_path("path", path)
         if self.path.is_dir():
             raise IsADirectoryError(f"{self.path} is a folder. Give the study a file in it.")
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        found_empty = self.path.exists() and self.path.stat().st_size == 0
         self._token = uuid.uuid4().hex
         _open_stores[self._token] = self
-        with self._connect(write=False, create=True) as db:
-            blank = self._is_blank(db)
-        # SQLite will not wait to turn a read into a write, so this is a transaction of its own.
-        with self._connect(write=blank) as db:
-            if blank and self._is_blank(db):
-                _create(db, {"id": self._token, "space": space, "seed": seed})
-            self._header = self._check(db)
-        if found_empty and self._header["id"] == self._token:
-            warn(
-                f"{self.path} was empty (0 bytes), so a new study begins in it. If it should hold "
-                "trials, a copy or a sync of it was cut short: restore it from its source."
-            )
-        self._require_space(self._header["space"], space)
-        self.seed: list[int] = self._header["seed"]
 
     @property
     def name(self) -> str:
         return f"{self._token} {os.getpid()} {socket.gethostname()}"
 
+    def create_if_missing(self, space: Description, seed: list[int], direction: str) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        found_empty = self.path.exists() and self.path.stat().st_size == 0
+        with self._connect(write=False, create=True) as db:
+            if not self._is_blank(db):
+                return
+        # SQLite will not wait to turn a read into a write, so this is a transaction of its own.
+        with self._connect(write=True) as db:
+            if not self._is_blank(db):
+                return
+            _create(db, Header(id=self._token, space=space, seed=seed, direction=direction))
+        if found_empty:
+            warn(
+                f"{self.path} was empty (0 bytes), so a new study begins in it. If it should hold "
+                "trials, a copy or a sync of it was cut short: restore it from its source."
+            )
+
+    def check(self) -> Header:
+        """Check the file's structure, and return its header."""
+        if not self.path.exists():
+            raise FileNotFoundError(
+                f"There is no study at {self.path}. To begin one, call Study(space, path=...)."
+            )
+        with self._connect(write=False) as db:
+            if _scalar(db, "PRAGMA application_id") != _APPLICATION_ID:
+                raise _Damaged("it lacks a study's mark")
+            header = Transaction(db, self.path).header
+            if _scalar(db, "PRAGMA integrity_check") != b"ok":
+                raise _Damaged("SQLite's integrity check failed")
+            if _scalar(db, "SELECT count(*) != coalesce(max(number) + 1, 0) FROM trials"):
+                raise _Damaged("some trials are missing")
+            return header
+
+    def revise_space(self, revised: Callable[[Description], Description]) -> Header:
+        """Replace the stored space by a function of it, and bring the format up to date."""
+        with self.transaction(write=True) as transaction:
+            header = transaction.header
+            transaction.set_header({**header, "space": revised(header["space"])})
+            return transaction.header
+
     @contextlib.contextmanager
-    def transaction(self, write: bool, seen: int) -> Iterator["Transaction"]:
-        """Lock the file, and commit unless the block raises. The caller has `seen` a revision."""
+    def transaction(self, write: bool) -> Iterator["Transaction"]:
+        """Lock the file, and commit unless the block raises."""
         with self._connect(write) as db:
-            transaction = Transaction(db)
-            if _header(db) != self._header or transaction.revision < seen:
-                raise ValueError(
-                    f"{self.path} has been replaced since this study opened it. It was left as it "
-                    "is. Open it with a new Study."
-                )
+            transaction = Transaction(db, self.path)
+            if write and transaction.version == 1:
+                transaction.migrate()
             yield transaction
+
+    def copy_to(self, target: Path) -> None:
+        """Replace `target` by a consistent copy, with no SQLite on its file system."""
+        if target.is_dir():
+            raise IsADirectoryError(f"{target} is a folder. Name a file in it.")
+        if target.exists() and target.samefile(self.path):
+            raise ValueError(f"{target} is the study's own file. Give the copy another path.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
+        with self._connect(write=False) as db:
+            contents = db.serialize()
+        try:
+            with open(draft, "xb") as file:
+                file.write(contents)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def _connect(self, write: bool, create: bool = False) -> Iterator[sqlite3.Connection]:
@@ -128,62 +161,105 @@ class Store:
         db.execute("PRAGMA schema_version")
         return self.path.stat().st_size == 0
 
-    def _check(self, db: sqlite3.Connection) -> dict[str, Any]:
-        """Check the whole file, and return its header."""
-        if _scalar(db, "PRAGMA application_id") != _APPLICATION_ID:
-            raise _Damaged("it lacks a study's mark")
-        version = _scalar(db, "PRAGMA user_version")
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"{self.path} has format version {version}, but this release reads version "
-                f"{FORMAT_VERSION}. It was left as it is. Upgrade globopt_jax."
-            )
-        if _scalar(db, "PRAGMA integrity_check") != b"ok":
-            raise _Damaged("SQLite's integrity check failed")
-        if _scalar(db, "SELECT count(*) != coalesce(max(number) + 1, 0) FROM trials"):
-            raise _Damaged("some trials are missing")
-        return _header(db)
-
-    def _require_space(self, stored: dict[str, Any], given: dict[str, Any]) -> None:
-        def show(description: list[Any] | None) -> str:
-            if description is None:
-                return "absent"
-            return f"{description[0]}({', '.join(map(str, description[1:]))})"
-
-        for name in sorted({*stored, *given}):
-            if stored.get(name) != given.get(name):
-                raise ValueError(
-                    f"{self.path} holds a study of another space: {name!r} is "
-                    f"{show(stored.get(name))} there, but {show(given.get(name))} here. It was "
-                    "left as it is. Use the same space, or give another path."
-                )
-
 
 class Transaction:
-    """The trials under a lock. Each write marks its rows with the next revision."""
+    """The file under a lock. Each write marks its rows with the next revision."""
 
-    def __init__(self, db: sqlite3.Connection) -> None:
+    def __init__(self, db: sqlite3.Connection, path: Path) -> None:
         self._db = db
+        self.version: int = _scalar(db, "PRAGMA user_version")
+        if self.version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {self.version}, but this release reads up to version "
+                f"{FORMAT_VERSION}. It was left as it is. Upgrade globopt_jax."
+            )
+        records = db.execute("SELECT body, checksum FROM study").fetchall()
+        if len(records) != 1:
+            raise _Damaged("its header is missing")
+        header = _unseal(*records[0])
+        if self.version != (FORMAT_VERSION if "direction" in header else 1):
+            raise _Damaged("its header does not suit its format version")
+        if self.version == 1:
+            header |= {"space": from_format_1(header["space"]), "direction": "minimize"}
+        self.header: Header = header
         self.revision: int = _scalar(db, "SELECT coalesce(max(revision), 0) FROM trials")
 
-    def since(self, revision: int) -> list[Row]:
-        """Return the rows written after a revision, in order of number."""
-        query = "SELECT body, checksum FROM trials WHERE revision > ?"
-        bodies = sorted(_unseal(*sealed) for sealed in self._db.execute(query, (revision,)))
-        return [
-            Row(number, tuple(codes), state, math.nan if value is None else value, holder)
-            for number, codes, state, value, holder in bodies
-        ]
+    def set_header(self, header: Header) -> None:
+        self._db.execute("UPDATE study SET body = ?, checksum = ?", _seal(header))
+        self.header = header
 
-    def write(self, rows: Iterable[Row]) -> None:
+    def migrate(self) -> None:
+        """Go from format 1 to 2. It is one transaction, which SQLite undoes if it is cut short."""
+        for body in self._bodies(0):
+            update = "UPDATE trials SET body = ?, checksum = ? WHERE number = ?"
+            self._db.execute(update, (*_seal(body), body[0]))
+        self.set_header(self.header)
+        self._db.execute(_STATE_TABLE)
+        self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.version = FORMAT_VERSION
+
+    def since(self, revision: int, codec: Codec) -> list[Row]:
+        """Return the rows written after a revision, in order of number."""
+        rows = []
+        for number, setting, state, value, holder, curve, stages, metrics in self._bodies(revision):
+            codes, outside = codec.decode(setting)
+            curve = tuple(map(float, curve))
+            metrics = {name: float(metric) for name, metric in metrics.items()}
+            value = math.nan if value is None else value
+            rows.append(
+                Row(number, codes, state, value, holder, curve, tuple(stages), metrics, outside)
+            )
+        return rows
+
+    def write(self, rows: Iterable[Row], codec: Codec) -> None:
         revision = self.revision + 1
         for row in rows:
-            body = row._replace(value=row.value if row.state == "done" else None)  # type: ignore[arg-type]
+            body = [
+                row.number,
+                codec.encode(row.codes) if row.outside is None else row.outside.stored,
+                row.state,
+                None if math.isnan(row.value) else row.value,
+                row.holder,
+                list(map(_as_json, row.curve)),
+                row.stages,
+                {name: _as_json(metric) for name, metric in row.metrics.items()},
+            ]
             self._db.execute(
                 "INSERT OR REPLACE INTO trials VALUES (?, ?, ?, ?)",
                 (row.number, revision, *_seal(body)),
             )
             self.revision = revision
+
+    def read_state(self, number: int) -> Packed | None:
+        """Return the final state of a trial, if it is the one that the file keeps."""
+        if self.version == 1:
+            return None
+        records = self._db.execute("SELECT body, checksum FROM best_state ORDER BY part").fetchall()
+        if not records:
+            return None
+        owner, outline, count = _unseal(*records[0])
+        if len(records) != 1 + count:
+            raise _Damaged("part of the best state is missing")
+        return Packed(outline, [_verified(*r) for r in records[1:]]) if owner == number else None
+
+    def write_state(self, number: int, state: Packed) -> None:
+        self._db.execute("DELETE FROM best_state")
+        first = _seal([number, state.outline, len(state.chunks)])
+        records = [first, *((chunk, zlib.crc32(chunk)) for chunk in state.chunks)]
+        for part, record in enumerate(records):
+            self._db.execute("INSERT INTO best_state VALUES (?, ?, ?)", (part, *record))
+
+    def _bodies(self, revision: int) -> list[list[Any]]:
+        """Return the trials after a revision, in the current format."""
+        query = "SELECT body, checksum FROM trials WHERE revision > ?"
+        bodies = [_unseal(*sealed) for sealed in self._db.execute(query, (revision,))]
+        if self.version == 1:
+            names = sorted(self.header["space"])
+            bodies = [
+                [number, dict(zip(names, codes, strict=True)), *rest, [], [], {}]
+                for number, codes, *rest in bodies
+            ]
+        return sorted(bodies, key=lambda body: body[0])
 
 
 def is_alive(holder: str) -> bool:
@@ -208,19 +284,17 @@ def _as_uri(path: Path) -> str:
     return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
-def _create(db: sqlite3.Connection, header: dict[str, Any]) -> None:
+def _create(db: sqlite3.Connection, header: Header) -> None:
     db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
     db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-    for statement in _TABLES:
+    for statement in (*_TABLES, _STATE_TABLE):
         db.execute(statement)
     db.execute("INSERT INTO study VALUES (?, ?)", _seal(header))
 
 
-def _header(db: sqlite3.Connection) -> dict[str, Any]:
-    records = db.execute("SELECT body, checksum FROM study").fetchall()
-    if len(records) != 1:
-        raise _Damaged("its header is missing")
-    return _unseal(*records[0])  # type: ignore[no-any-return]
+def _as_json(number: float) -> float | str:
+    """JSON has no NaN or infinity."""
+    return number if math.isfinite(number) else str(number)
 
 
 def _scalar(db: sqlite3.Connection, query: str) -> Any:
@@ -233,7 +307,11 @@ def _seal(data: Any) -> tuple[str, int]:
     return body, zlib.crc32(body.encode())
 
 
-def _unseal(body: Any, checksum: Any) -> Any:
+def _unseal(body: object, checksum: object) -> Any:
+    return json.loads(_verified(body, checksum))
+
+
+def _verified(body: object, checksum: object) -> bytes:
     if not isinstance(body, bytes) or zlib.crc32(body) != checksum:
         raise _Damaged("a record fails its checksum")
-    return json.loads(body)
+    return body

@@ -4,6 +4,7 @@ It runs in NumPy, because its sizes change with every trial and each new size wo
 """
 
 import dataclasses
+import statistics
 from collections.abc import Callable
 from typing import Self
 
@@ -17,7 +18,9 @@ _LEAST_NOISE = 1e-7
 class Kernel:
     """A length for each coordinate, and the noise as a fraction of the signal's variance.
 
-    Along a coordinate that is not `ordered`, all unequal values are a unit apart.
+    Along a coordinate that is not `ordered`, all unequal values are a unit apart. An absent
+    parameter, which is NaN, is put at the centre of its range, or apart from every option. So it
+    adds no distance between trials that both lack it.
     """
 
     ordered: np.ndarray
@@ -26,12 +29,14 @@ class Kernel:
 
     def against(self, b: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function that gives the covariance of its rows with those of `b`."""
+        b = _filled(b, self.ordered)
         weights, unordered = 5 / self.lengths**2, np.flatnonzero(~self.ordered)
         metric = np.where(self.ordered, weights, 0)
         # The weighted sum of (a - b)**2, expanded, is one product of matrices.
         right = np.vstack([-2 * metric[:, None] * b.T, np.ones(len(b)), b**2 @ metric])
 
         def covariance(a: np.ndarray) -> np.ndarray:
+            a = _filled(a, self.ordered)
             squares = np.column_stack([a, a**2 @ metric, np.ones(len(a))]) @ right
             for k in unordered:
                 squares += weights[k] * (a[:, k, None] != b[:, k])
@@ -46,12 +51,19 @@ class Kernel:
         return covariance
 
     @classmethod
+    def usual(cls, ordered: np.ndarray, noise: float) -> Self:
+        """Return the kernel with the lengths that are expected before any data are seen."""
+        return cls(ordered, np.where(ordered, 0.3 * np.sqrt(len(ordered)), 1.5), noise)
+
+    @classmethod
     def fit(cls, x: np.ndarray, y: np.ndarray, ordered: np.ndarray) -> Self:
         """Maximize the posterior of lengths and noise by Rprop (Riedmiller and Braun, 1993)."""
         count, n = x.shape
+        x = _filled(x, ordered)
         gaps = x[:, None] - x[None]
         gaps = np.where(ordered, gaps**2, gaps != 0).reshape(-1, n)
-        usual = np.append(np.log(np.where(ordered, 0.3 * np.sqrt(n), 1.5)), np.log(1e-3))
+        prior = cls.usual(ordered, 1e-3)
+        usual = np.log(np.append(prior.lengths, prior.noise))
         spread = np.append(np.ones(n), 3)
         logs, steps, previous = usual, spread / 2, np.zeros(n + 1)
         for _ in range(_FIT_STEPS):
@@ -71,17 +83,43 @@ class Kernel:
         return cls(ordered, np.exp(logs[:n]), np.exp(logs[n]) + _LEAST_NOISE)
 
 
+def _filled(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(x), 0.5 * ordered, x)
+
+
+def smooth(kernel: Kernel, x: np.ndarray, y: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the posterior mean alone, which far from `x` is the mean of `y`."""
+    covariance = kernel.against(x)
+    weights = np.linalg.solve(covariance(x) + kernel.noise * np.eye(len(x)), y - y.mean())
+    return y.mean() + covariance(points) @ weights  # type: ignore[no-any-return]
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    """Replace values by the quantiles of a normal distribution that have the same ranks."""
+    ordered = np.sort(values)
+    ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / 2
+    return np.array(list(map(statistics.NormalDist().inv_cdf, (ranks / len(values)).tolist())))
+
+
 class Posterior:
     """The mean and deviation at some candidates, given values `y` at the leading rows of `x`.
 
-    The other rows, and those that `expect` adds, are trials under way. They lower the deviation
-    near them, which spreads a batch out (Desautels et al., 2014).
+    `doubts` adds to the noise of each value. The other rows, and those that `expect` adds, are
+    trials under way. They lower the deviation near them, which spreads a batch out
+    (Desautels et al., 2014).
     """
 
     def __init__(
-        self, kernel: Kernel, x: np.ndarray, y: np.ndarray, candidates: np.ndarray, room: int
+        self,
+        kernel: Kernel,
+        x: np.ndarray,
+        y: np.ndarray,
+        doubts: np.ndarray,
+        candidates: np.ndarray,
+        room: int,
     ) -> None:
-        root = np.linalg.cholesky(kernel.against(x)(x) + kernel.noise * np.eye(len(x)))
+        noise = kernel.noise + np.pad(doubts, (0, len(x) - len(y)))
+        root = np.linalg.cholesky(kernel.against(x)(x) + np.diag(noise))
         whiten = _invert_lower(root)
         white = whiten[: len(y), : len(y)] @ y
         self._covariance, self._noise = kernel.against(candidates), kernel.noise

@@ -1,67 +1,103 @@
 """A study's trials as text, as HTML and as a data frame."""
 
 import html
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Container, Sequence
+from typing import Any, NamedTuple
 
 from ..._model.display import data_frame
+from .row import Row, Trial, as_trial
 from .space import Space, label
-from .store import Row
 
 _LEADERS = 5
 _CELL_WIDTH = 32
+_SHOWN_METRICS = 4
+_STATES = ("done", "pruned", "failed", "pending", "queued")
+
+
+class Summary(NamedTuple):
+    """A title, and a header with the best trials, or no table if none has succeeded."""
+
+    title: str
+    table: list[list[str]]
 
 
 def census(rows: Sequence[Row]) -> str:
     states = [row.state for row in rows]
-    counts = {state: states.count(state) for state in ("done", "failed", "pending", "queued")}
+    counts = {state: states.count(state) for state in _STATES}
     return ", ".join(f"{n} {state}" for state, n in counts.items() if n or state == "done")
 
 
-def as_text(space: Space, rows: Sequence[Row]) -> str:
-    table = _leaderboard(space, rows)
+def summarize(space: Space, rows: Sequence[Row], ranked: Sequence[Row]) -> Summary:
+    best = [as_trial(row, space) for row in ranked[:_LEADERS]]
+    names = _names(list(space.given), best)
+    metrics = _metrics(best)[:_SHOWN_METRICS]
+    table = [
+        [
+            trial.number,
+            f"{trial.value:.8g}",
+            *(trial.params.get(name, "") for name in names),
+            *(trial.metrics.get(name, "") for name in metrics),
+        ]
+        for trial in best
+    ]
+    header = [["trial", "value", *names, *metrics]] if table else []
+    title = f"Study: {census(rows)}" + (f". The best {_LEADERS}:" if ranked[_LEADERS:] else "")
+    return Summary(title, [list(map(_cell, cells)) for cells in header + table])
+
+
+def as_text(summary: Summary) -> str:
+    title, table = summary
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["  " + "  ".join(map(str.rjust, cells, widths)) for cells in table]
-    return "\n".join([_title(rows), *lines])
+    return "\n".join([title, *lines])
 
 
-def as_html(space: Space, rows: Sequence[Row]) -> str:
+def as_html(summary: Summary) -> str:
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    body = "".join(line("td" if i else "th", c) for i, c in enumerate(_leaderboard(space, rows)))
+    body = "".join(line("td" if i else "th", c) for i, c in enumerate(summary.table))
     # The classes keep a notebook from reading dollar signs as mathematics.
     opening = '<table class="tex2jax_ignore mathjax_ignore">'
-    return f"{opening}<caption>{_title(rows)}</caption>{body}</table>"
+    return f"{opening}<caption>{summary.title}</caption>{body}</table>"
 
 
-def as_data_frame(space: Space, rows: Sequence[Row]) -> Any:
-    params, columns = [space.params(row.codes) for row in rows], {}
-    for name in space.given:
-        title = name
-        while title in ("value", "state") or (title != name and title in space.given):
-            title = f"params.{title}"
-        columns[title] = [setting[name] for setting in params]
-    columns |= {"value": [row.value for row in rows], "state": [row.state for row in rows]}
-    frame = data_frame(columns)
-    frame.index = [row.number for row in rows]
+def as_data_frame(names: list[str], trials: Sequence[Trial]) -> Any:
+    results: dict[str, list[Any]] = {
+        "value": [trial.value for trial in trials],
+        "state": [trial.state for trial in trials],
+    }
+    if any(trial.curve for trial in trials):
+        results["stages"] = [len(trial.curve) for trial in trials]
+    params = {n: [trial.params.get(n) for trial in trials] for n in _names(names, trials)}
+    metrics = {n: [trial.metrics.get(n, math.nan) for trial in trials] for n in _metrics(trials)}
+    columns = _apart(params, results, "params.") | results
+    frame = data_frame(columns | _apart(metrics, columns, "metrics."))
+    frame.index = [trial.number for trial in trials]
     return frame.rename_axis("trial")
 
 
-def _title(rows: Sequence[Row]) -> str:
-    done = sum(row.state == "done" for row in rows)
-    return f"Study: {census(rows)}" + (f". The best {_LEADERS}:" if done > _LEADERS else "")
+def _names(names: list[str], trials: Sequence[Trial]) -> list[str]:
+    """Add the parameters that another study has brought to the file."""
+    return list(dict.fromkeys([*names, *(name for trial in trials for name in trial.params)]))
 
 
-def _leaderboard(space: Space, rows: Sequence[Row]) -> list[list[str]]:
-    """Return a header and the best trials, or nothing if none has succeeded."""
-    best = sorted((row for row in rows if row.state == "done"), key=lambda row: row.value)
-    table = [
-        [row.number, f"{row.value:.8g}", *space.params(row.codes).values()]
-        for row in best[:_LEADERS]
-    ]
-    header = [["trial", "value", *space.given]] if table else []
-    return [list(map(_cell, cells)) for cells in header + table]
+def _metrics(trials: Sequence[Trial]) -> list[str]:
+    return list(dict.fromkeys(name for trial in trials for name in trial.metrics))
+
+
+def _apart(
+    columns: dict[str, list[Any]], taken: Container[str], prefix: str
+) -> dict[str, list[Any]]:
+    """Prefix the titles that are taken, until each is unique."""
+    renamed = {}
+    for name, column in columns.items():
+        title = name
+        while title in taken or (title != name and (title in columns or title in renamed)):
+            title = prefix + title
+        renamed[title] = column
+    return renamed
 
 
 def _cell(item: Any) -> str:

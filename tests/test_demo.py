@@ -16,7 +16,7 @@ def test_the_fit_and_its_intervals_agree_with_nist():
     for form in ("the CPU's", "an accelerator's"):
         assert f"{form} form, 400 bootstrap fits: 400 converged; compile" in run.stdout
     assert "100%" in run.stderr
-    assert "1,617 curves" in run.stdout and "period: median 2" in run.stdout
+    assert "33 by 49 curves, 1,617 successful" in run.stdout and "period: median 2" in run.stdout
     rows = [line.split()[1:] for line in run.stdout.splitlines()[-3:]]
     fit, _, error, _, low, high = np.array(rows, float).T
     case = go.problems.get("eckerle4")

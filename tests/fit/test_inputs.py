@@ -71,7 +71,7 @@ def test_one_curve_gives_numbers_and_none_gives_empty_maps():
     assert isinstance(one.params["tau"], float) and one.predict().shape == T.shape
     none = fit(CUBE[:0])
     assert none.covariance.shape == (0, 4, 3, 3) and none.predict(T).shape == (0, 4, 24)
-    assert len(none.to_dataframe()) == 0 and "0 curves" in repr(none)
+    assert len(none.to_dataframe()) == 0 and "0 by 4 curves" in repr(none)
 
 
 def test_missing_samples_are_left_out_however_they_are_marked():
@@ -120,6 +120,7 @@ def test_files_are_read_in_slabs_and_masked_curves_not_at_all(tmp_path, monkeypa
         assert np.isnan(fit(file["y"], axis=0, mask=False).predict()).all()
         watched = Watched(file["y"])
         found = fit(watched, axis=0, mask=CHECKERS)
+    np.testing.assert_array_equal(found.predict(), found.predict(T))  # The file is closed.
     assert_same(picked(found, CHECKERS), picked(clean(), CHECKERS))
     np.testing.assert_array_equal(watched.read.any(0), CHECKERS)
 

@@ -78,7 +78,7 @@ def test_an_interval_refuses_bad_arguments_and_changed_data():
 def test_the_summary_is_readable_and_names_stay_text():
     one = fit(CUBE[0, 0])
     assert f"± {one.stderr['tau']:#.2g}" in repr(one) and "21 degrees of freedom" in repr(one)
-    assert "Fit of decay to 12 curves" in repr(clean())
+    assert "Fit of decay to 3 by 4 curves" in repr(clean())
     assert repr(jax.tree.map(np.shape, clean())).startswith("Fit(params={")
     names = ["chi2", "<b>$x_$", "status"]
     model = lambda t, **p: decay(t, *map(p.get, names))

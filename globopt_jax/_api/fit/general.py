@@ -24,6 +24,9 @@ from .arrays import module_for
 from .rows import Rows
 from .statement import Point, Statement, centre
 
+# Two minima are distinct if they differ by this share of the box, and of the noise variance.
+_DISTINCT = 1e-3
+
 
 @dataclasses.dataclass(frozen=True)
 class General:
@@ -120,8 +123,8 @@ class General:
             # It stands unless the proof found a better basin, which then has that one as a rival.
             with np.errstate(all="ignore"):
                 gain = (first.chi2 - fits.chi2) / self._noise(fits)
-                moved = xp.abs(first.params - fits.params) > 1e-3 * (model.upper - model.lower)
-            return xp.where(moved.any(-1) & (gain > 1e-3), gain, first.rival)  # type: ignore[no-any-return]
+                moved = xp.abs(first.params - fits.params) > _DISTINCT * (model.upper - model.lower)
+            return xp.where(moved.any(-1) & (gain > _DISTINCT), gain, first.rival)  # type: ignore[no-any-return]
         searches = isinstance(self.solver, BasinSearch | Multistart | None) and not self._is_local
         if not searches or result.minima.fun.shape[-1] < 2:
             return xp.full_like(fits.chi2, np.nan)  # type: ignore[no-any-return]

@@ -52,7 +52,7 @@ class OneCurve:
 
     @classmethod
     def of(cls, fit: Fit, index: object) -> Self:
-        origin = fit._require_origin("A picture of a curve needs the data")
+        origin = fit._require_data("plot.fit")
         statement, data, function = origin.statement, origin.statement.data, fit._form.model
         position = position_in(fit.shape, index)
         if len(position) < len(fit.shape):

@@ -141,7 +141,7 @@ class Fit(Record, Storable):
             level: The probability of coverage, such as 0.68 or 0.95.
             mask: The curves that need an interval. The others get NaN.
         """
-        statement = self._require_origin("interval needs the data").statement
+        statement = self._require_data("interval").statement
         if not 0 < (as_number(level) or 0) < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
         places = by_name(self._form.shapes, np.arange(len(self.names)))
@@ -205,7 +205,7 @@ class Fit(Record, Storable):
 
     def _as_data_arrays(self, labels: Labels) -> Self:
         module, dataset = optional_module("xarray", "fit"), self._with(labels, None).to_xarray()
-        variables = iter(dataset.values())
+        variables = iter(dataset.values())  # They are in the order of the fields.
         groups = {field: {name: next(variables) for name in self.params} for field in _BY_PARAMETER}
         coords, depth = labels.as_coords(), len(labels.dims)
 
@@ -234,8 +234,17 @@ class Fit(Record, Storable):
                 "or has been through jit or jax.tree.map. Call fit again to have it, with mask= "
                 "for the curves that you need."
             )
-        if origin.statement.data.has_changed:
-            raise ValueError(f"{need}, but the arrays have been changed since the fit.")
+        return origin
+
+    def _require_data(self, caller: str) -> Origin:
+        origin = self._require_origin(f"{caller} needs the data")
+        try:
+            has_changed = origin.statement.data.has_changed
+        except Exception as error:
+            error.add_note(f"{caller} reads the data of the fit again, so keep their file open.")
+            raise
+        if has_changed:
+            raise ValueError(f"{caller} needs the data, but they have been changed since the fit.")
         return origin
 
     def _stored(self) -> tuple[object, Arrays]:
@@ -268,20 +277,13 @@ class Fit(Record, Storable):
         leaves = jax.tree.leaves(self)
         if is_traced(leaves) or not all(hasattr(leaf, "__array__") for leaf in leaves):
             return None
-        status = np.asarray(self.status)
-        if (
-            status.dtype.kind != "i"
-            or np.shape(self.covariance)[status.ndim :] != (len(self.names),) * 2
-        ):
+        status, square = np.asarray(self.status), (len(self.names),) * 2
+        if status.dtype.kind != "i" or np.shape(self.covariance) != status.shape + square:
             return None
         rows, title = self._rows(), f"Fit of {self._form.model_name}"
         if status.ndim:
-            title += (
-                f" to {status.size:,} curves of a {status.shape} map"
-                if status.ndim > 1
-                else f" to {status.size:,} curves"
-            )
-            title += f", {np.sum(np.asarray(self.success)):,} successful"
+            curves = " by ".join(f"{length:,}" for length in status.shape)
+            title += f" to {curves} curves, {np.sum(np.asarray(self.success)):,} successful"
         shown = (views.lines_of_many if status.ndim else views.lines_of_one)(rows, self.names)
         if self._origin and self._origin.method:
             shown.append(("solver", self._origin.method))

@@ -1,5 +1,6 @@
 """Branches and loops for a solver's own arithmetic, in the form that suits the device."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -47,7 +48,17 @@ def either(flag: Array, general: Callable[[], T], shortcut: Callable[[], T]) -> 
 
     Lanes never take the shortcut, since the host would have to read the flag.
     """
-    return lax.cond(flag, general, shortcut) if is_serial() else general()  # type: ignore[no-any-return]
+    if is_serial() and not _without_shortcuts.value:
+        return lax.cond(flag, general, shortcut)  # type: ignore[no-any-return]
+    return general()
+
+
+_without_shortcuts = jax.make_user_context(False)
+
+
+def without_shortcuts(wanted: bool) -> contextlib.AbstractContextManager[None]:
+    """Trace code whose size matters more than its speed."""
+    return _without_shortcuts(wanted)  # type: ignore[no-any-return]
 
 
 def prefers_no_branch() -> bool:

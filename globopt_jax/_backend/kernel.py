@@ -19,6 +19,7 @@ from jax.extend import core as jex
 
 from .compat import inner_jaxprs
 from .jaxprs import bind, equations, read
+from .keys import unwrapped
 from .native import LIBRARY_SIZE, mark_native
 
 T = TypeVar("T")
@@ -161,7 +162,7 @@ def _bind_as_kernel(
 def _witness(inputs: list[Array]) -> Array:
     """Read every input, since XLA aborts on a kernel with an unused parameter (JAX 0.10)."""
     witness = jnp.zeros((), jnp.float32)
-    for array in inputs:
+    for array in map(unwrapped, inputs):
         first = lax.slice(array, [0] * array.ndim, [1] * array.ndim)
         witness += first.real.astype(witness.dtype).reshape(())
     return witness

@@ -17,6 +17,12 @@ def size_of(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
+def working_bytes(code: jax.stages.Compiled) -> int:
+    """Return the compiler's estimate of a program's outputs and temporaries."""
+    use = code.memory_analysis()
+    return int(use.output_size_in_bytes + use.temp_size_in_bytes) if use else 0
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return zeros at an address where XLA on a CPU adopts them without a copy."""
     size = math.prod(shape) * dtype.itemsize

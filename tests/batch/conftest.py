@@ -1,6 +1,6 @@
 import pytest
 
-from globopt_jax._api.batch import plan, workers
+from globopt_jax._api.batch import plan, split, workers
 from globopt_jax._engine import watch as _watch
 
 
@@ -18,6 +18,8 @@ def pace(monkeypatch):
         monkeypatch.setattr(_watch.Watch, "stopped", property(stopped))
 
     monkeypatch.setattr(plan, "count_cores", lambda: 2)
+    # Few lanes share so little work, or none would finish an instance.
+    monkeypatch.setattr(split, "_LEAST_EVALS_PER_LANE", 50)
     return set_pace
 
 
@@ -35,10 +37,12 @@ def solved(monkeypatch):
     return finished
 
 
-@pytest.fixture(params=["serial", "accelerator"])
-def form(request):
-    """The options of a small batch in each form."""
-    if request.param == "serial":
+@pytest.fixture(params=["split", "serial", "accelerator"])
+def form(request, monkeypatch):
+    """The options of a small batch in the split form, and fused on each schedule."""
+    if request.param != "split":
+        monkeypatch.setattr(split, "_MOST_INSTANCES", 0)
+    if request.param != "accelerator":
         return {}
     request.getfixturevalue("accelerator")
     return {"batch_size": 16}

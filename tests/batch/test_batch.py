@@ -118,7 +118,7 @@ def test_mapped_file_is_read_a_chunk_at_a_time(monkeypatch, tmp_path):
     data = np.lib.format.open_memmap(tmp_path / "data.npy", "w+", float, (4000, 4000))
     data[:, 0] = np.linspace(-1, 1, len(data))
     problem = go.Problem(lambda x, row: (x - row[0]) ** 2, -2, 2)
-    solve(data[:1], problem, batch_size=8)
+    solve(data[:1001], problem, batch_size=8)  # Enough rows to compile the same code.
     tracemalloc.start()
     result = solve(data, problem, batch_size=8)
     peak = tracemalloc.get_traced_memory()[1]
@@ -236,7 +236,7 @@ def test_slow_instances_do_not_hold_up_the_lanes(accelerator, monkeypatch):
 
 def test_stopping_keeps_what_is_finished_and_retry_does_the_rest(form, pace, solved):
     whole = solve(shifts(101), **form)
-    pace(50, segments=4)
+    pace(50, segments=5)
     cut = solve(shifts(101), time_limit=1, **form)
     done = cut.status != Status.TIME_LIMIT
     assert 0 < done.sum() < 101

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._backend.device import building_for, default_device, target_platform
-from ..._backend.memory import device_memory, require_memory, size_of
+from ..._backend.memory import device_memory, require_memory, size_of, working_bytes
 from ..._engine.job import State
 from ..._engine.split.schedule import shapes_for
 from ..._model.result import Result
@@ -38,7 +38,7 @@ _SLOTS_PER_LANE = 8
 _CHUNK_BYTES = 2**28
 # In the split form, enough lanes to hide the cost of a call, and few enough for a core's cache.
 _SPLIT_LANES_IN_TURN = 128
-_SPLIT_BYTES = 2**22
+_SPLIT_BYTES = 2**23
 # Lanes that move in step come in powers of four, up to this many.
 _MOST_SPLIT_LANES = 1024
 # The share of a device's memory that a batch takes unless it is told otherwise.
@@ -136,7 +136,7 @@ class Plan:
         self.batch, self.mesh = batch, Mesh(np.array(devices), (DEVICES,))
         self._named, self._batch_size = named, batch_size
         with building_for(self.platform), jax.default_device(devices[0]):
-            self._split = split_sizes(batch) if len(devices) == 1 else None
+            self._split = split_sizes(batch, self.serial, batch_size) if len(devices) == 1 else None
             if self._split:
                 self.state, self.result = shapes_for(self._split, batch.example.task.layout)
             else:
@@ -189,20 +189,23 @@ class Plan:
         """Return one of a few widths. Lanes in turn cost only memory when they are free."""
         if not self.in_turn:
             return min(self._batch_size or _MOST_SPLIT_LANES, 1 << (enough.bit_length() & ~1))
-        room = max(_SPLIT_BYTES // size_of(self.state), 1)
+        task = self.batch.example.task
+        jacobian = task.objective.size * task.n * self.result.fun.dtype.itemsize
+        room = max(_SPLIT_BYTES // (size_of((self.state, self.batch.row)) + jacobian), 1)
         return min(_SPLIT_LANES_IN_TURN, 1 << (room.bit_length() - 1))
 
     def compile(self) -> tuple[Code, Template]:
         """Return the code, and the template on its devices. The plan shrinks until they fit."""
         template = jax.device_put(self.batch.template, self._sharding(PartitionSpec()))
-        if self._split:
+        while self._split:
             segments = SplitSegments(
                 self._split, self.width, self.mesh.devices[0], self.platform, self.in_turn
             )
-            if segments.compile(template, self.batch.stored_row):
-                return Code(segments, bytes_needed=0), template
-            self._split = None
-            self._choose_sizes()
+            if not segments.compile(template, self.batch.stored_row):
+                self._split = None
+                self._choose_sizes()
+            elif not self._shrink(segments.bytes_needed):
+                return Code(segments, segments.bytes_needed), template
         with building_for(self.platform):
             known = _look_up(self.batch).code
         while True:
@@ -223,9 +226,7 @@ class Plan:
         inputs = stacked(self.mesh.size, inputs, sharding=self._sharding(PartitionSpec(DEVICES)))
         with building_for(self.platform):
             code = solve_chunks.lower(template, *inputs, self.mesh).compile()
-        use = code.memory_analysis()
-        working = use.output_size_in_bytes + use.temp_size_in_bytes if use else 0
-        return Code(code, size_of(chunk) + working)
+        return Code(code, size_of(chunk) + working_bytes(code))
 
     def _sharding(self, spec: PartitionSpec) -> Any:
         if self.mesh.size == 1:

@@ -26,13 +26,17 @@ _MOST_PROOFS = 64
 _LEAST_EVALS_PER_LANE = 8
 
 
-def split_sizes(batch: Batch) -> Sizes | None:
+def split_sizes(batch: Batch, on_cpu: bool, batch_size: int | None) -> Sizes | None:
     """Return the sizes of an instance in the split form, or None if the batch is to be fused."""
     job = batch.example
-    is_short = job.task.max_evals <= split_budget(job)
     most = _MOST_PROOFS if isinstance(job.solver, TableSolver) else _MOST_INSTANCES
-    # On a CPU, only the split form hands a vectorized black box the points of many instances.
-    wanted = (batch.size <= most and is_short) or job.task.is_vectorized
+    wanted = batch.size <= most and job.task.max_evals <= split_budget(job)
+    if on_cpu:
+        # Fused, a core would hand a vectorized black box the points of one instance at a time.
+        wanted |= job.task.is_vectorized
+    elif batch_size is not None:
+        # Only the fused form refills an accelerator's lanes as soon as they are idle.
+        wanted &= batch.size <= batch_size
     if not (wanted and may_split(batch.template)):
         return None
     return sizes_of(jax.eval_shape(Template.job, batch.template, batch.row))
@@ -58,6 +62,11 @@ class SplitSegments:
         with jax.default_device(self.device), building_for(self.platform):
             self._compiled = self._lanes(template, rows, np.zeros(self.width, np.int32))
             return self._compiled.compile()
+
+    @property
+    def bytes_needed(self) -> int:
+        assert self._compiled is not None
+        return self._compiled.model_bytes
 
     def __call__(self, template: Template, chunks: Chunk, states: State) -> tuple[State, Outcome]:
         chunk, states = jax.tree.map(lambda a: a[0], (chunks, states))

@@ -81,7 +81,9 @@ class Worker:
             self.held = np.where(outcome.slots == FREE, FREE, held)
 
         taken = np.arange(self._plan.slots) < outcome.taken[:, None]
-        touched = np.nonzero(taken & (index != FREE))
+        # An instance that got a lane but no step has no point to report.
+        stepped = (outcome.results.nfev > 0) | (outcome.results.status != Status.TIME_LIMIT)
+        touched = np.nonzero(taken & (index != FREE) & stepped)
         self._table.write(index[touched], [a[touched] for a in jax.tree.leaves(outcome.results)])
         finished = index[touched]
         finished = finished[self._table.results.status[finished] != Status.TIME_LIMIT]

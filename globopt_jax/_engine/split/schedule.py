@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._backend.device import default_device
+from ..._backend.memory import working_bytes
 from ..._backend.packing import Packed
 from ..._backend.programs import Program, Programs
 from ..._model.layout import Layout
@@ -79,6 +80,12 @@ class SplitLanes:
     def job(self) -> Job:
         """The job as the solver's programs see it."""
         return self._bound().marked
+
+    @property
+    def model_bytes(self) -> int:
+        """The memory that the largest of the model's compiled programs works in."""
+        programs = [phase.evaluator.plain for phase in self._phases.values() if phase.evaluator]
+        return max((working_bytes(program.wait()) for program in programs), default=0)
 
     def pack(self, states: State) -> Packed:
         layout = flat_layout(self._layout.size)

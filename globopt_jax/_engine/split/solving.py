@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..._backend.control import without_shortcuts
 from ..._backend.memory import size_of
 from ..._backend.packing import Packed, Packing
 from ..._backend.programs import Program, Programs
@@ -89,7 +90,8 @@ class SolverPrograms:
 
         def lower() -> jax.stages.Lowered:
             in_place = jax.jit(function, donate_argnums=len(inputs), keep_unused=True)
-            return in_place.lower(self._jobs.leaves, *inputs)
+            with without_shortcuts(not optimize):
+                return in_place.lower(self._jobs.leaves, *inputs)
 
         lanes = self._jobs.width or 1
         optimize = size_of(inputs) / lanes > _SMALL_BYTES or (repeated and lanes > 1)

@@ -6,9 +6,10 @@ shapes, and masks the others.
 """
 
 import abc
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,35 +20,38 @@ from ..._backend.device import is_serial
 from ..._backend.kernel import in_kernels
 from ..._backend.memory import aligned_zeros
 from ..._backend.pool import put, row_at, select
+from ..._backend.programs import Programs
 from .records import Values
 
 R = TypeVar("R")
 T = TypeVar("T")
 
+Index = int | Array
+# From the rows, the state and the flags, the next state.
+Stage = Callable[[R, T, Values], T]
+
 # The bytes that a block works on. A CPU's should stay in its cache.
-_CPU_BYTES, _DEVICE_BYTES = 2**20, 2**27
-_CPU_WIDTH = 256
-_ALIGNED_FROM = 2**15
+_CPU_BYTES, _DEVICE_BYTES = 2**22, 2**27
+_CPU_WIDTH = 1024
 # An accelerator takes the narrowest of these that holds the curves at hand.
 _DEVICE_WIDTHS = (64, 1024, 16384)
+# From this size on, it pays to lay out an input so that XLA need not copy it at every call.
+_ALIGNED_BYTES = 2**15
 
 
 def each(function: Callable[[R], T], rows: R, active: Array, idle: T | None = None) -> T:
     """Apply `function` to each active row. The others get their row of `idle`, or zeros."""
-    function = jax.jit(function)  # It is traced once for its shapes and its use.
-    if not is_serial():
-        outputs = jax.vmap(function)(rows)
-        return select(
-            active, outputs, jax.tree.map(jnp.zeros_like, outputs) if idle is None else idle
-        )
+    function = jax.jit(function)  # It is traced once, for its shapes and for its use.
     row = lambda i: jax.tree.map(lambda a: row_at(a, i), rows)
     if idle is None:
         shapes = jax.eval_shape(function, row(0))
         idle = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape), a.dtype), shapes)
+    if not is_serial():
+        return select(active, jax.vmap(function)(rows), idle)
 
     def next_from(i: Array) -> Array:
         is_idle = lambda i: (i < len(active)) & ~row_at(active, i)
-        return lax.while_loop(is_idle, lambda i: i + 1, i)  # type: ignore[no-any-return]
+        return lax.while_loop(is_idle, lambda i: i + 1, i)
 
     # A branch in the loop would copy all the outputs, so it leaps from one active row to the next.
     def visit(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -56,7 +60,7 @@ def each(function: Callable[[R], T], rows: R, active: Array, idle: T | None = No
         return next_from(i + 1), outputs
 
     going = lambda carry: carry[0] < len(active)
-    return in_kernels(lambda: lax.while_loop(going, visit, (next_from(jnp.int32(0)), idle))[1])  # type: ignore[no-any-return]
+    return in_kernels(lambda: lax.while_loop(going, visit, (next_from(jnp.int32(0)), idle))[1])
 
 
 def block_width(row_bytes: int, count: int) -> int:
@@ -64,8 +68,22 @@ def block_width(row_bytes: int, count: int) -> int:
     if is_serial():
         budget, most = _CPU_BYTES, _CPU_WIDTH
     else:
-        budget, most = _DEVICE_BYTES, next((w for w in _DEVICE_WIDTHS if w >= count), 16384)
+        wide_enough = (width for width in _DEVICE_WIDTHS if width >= count)
+        budget, most = _DEVICE_BYTES, next(wide_enough, _DEVICE_WIDTHS[-1])
     return min(most, 1 << max(budget // row_bytes, 1).bit_length() - 1)
+
+
+def rows_at(tree: T, index: Values) -> T:
+    if not isinstance(index, np.ndarray):
+        return jax.tree.map(lambda array: jnp.asarray(array)[index], tree)
+
+    def rows(array: np.ndarray) -> np.ndarray:
+        if array[:1].nbytes * len(index) < _ALIGNED_BYTES or not array.flags.c_contiguous:
+            return array[index]
+        room = aligned_zeros((len(index), *array.shape[1:]), array.dtype)
+        return np.take(array, index, 0, room, "clip")
+
+    return jax.tree.map(rows, tree)
 
 
 class Runner(abc.ABC):
@@ -74,84 +92,141 @@ class Runner(abc.ABC):
     xp: ModuleType
 
     @abc.abstractmethod
-    def map(self, step: Callable[[R, Values], T], rows: R, where: Values, row_bytes: int) -> T:
-        """Return `step(rows, where)`, a compiled step. Rows that are not flagged mean nothing."""
+    def compiled(
+        self, step: Callable[..., T], *like: object, **fixed: Hashable
+    ) -> Callable[..., T]:
+        """Return a jitted `step` for inputs `like` these, with its static arguments `fixed`."""
 
     @abc.abstractmethod
-    def revise(self, stage: Callable[[R, T, Values], T], rows: R, state: T, where: Values) -> T:
-        """Return `stage(rows, state, where)`, which must keep the state of unflagged rows."""
+    def resident(self, inputs: T) -> T:
+        """Move inputs that many steps will read to the device."""
 
     @abc.abstractmethod
-    def repeat(
-        self, stage: Callable[[R, T, Values], T], rows: R, state: T, going: Callable[[T], Values]
+    def map(
+        self,
+        step: Callable[[R, Values], T],
+        rows: R,
+        where: Values,
+        size: int,
+        into: T | None = None,
     ) -> T:
-        """Revise the state for as long as `going` flags some rows."""
+        """Return `step(rows, where)`, which works on about `size` bytes for each row.
 
-    @abc.abstractmethod
-    def count(self, times: int, stage: Callable[[Any, T], T], state: T) -> T:
-        """Apply `stage(i, state)` for i from 0 up to `times`."""
-
-    @abc.abstractmethod
-    def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
-        """Call one of the branches."""
+        Rows that are not flagged come from `into`, which is used up. Without it they mean nothing.
+        """
 
     @abc.abstractmethod
     def burst(self, step: Callable[[T, Values], tuple[T, Array]], state: T, active: Values) -> T:
-        """Apply a compiled step, which says who goes on, for as long as the block is well used."""
+        """Apply a step, which says who goes on, for as long as the block is well used."""
 
-    def resident(self, inputs: T) -> T:
-        """Move inputs that several steps will read to the device."""
-        return inputs if is_serial() else jax.device_put(inputs)
+    @abc.abstractmethod
+    def revise(self, stage: Stage[R, T], rows: R, state: T, where: Values) -> T:
+        """Return `stage(rows, state, where)`, which must keep the state of unflagged rows."""
+
+    @abc.abstractmethod
+    def repeat(self, stage: Stage[R, T], rows: R, state: T, going: Callable[[T], Values]) -> T:
+        """Revise the state for as long as `going` flags some rows."""
+
+    @abc.abstractmethod
+    def count(self, times: int, stage: Callable[[Index, T], T], state: T) -> T:
+        """Apply `stage(i, state)` for i from 0 up to `times`."""
+
+    @abc.abstractmethod
+    def switch(self, index: Index, branches: Sequence[Callable[[], T]]) -> T:
+        """Call one of the branches."""
+
+    def call(self, step: Callable[..., T], *inputs: object, **fixed: Hashable) -> T:
+        return self.compiled(step, *inputs, **fixed)(*inputs)
 
     def choose(self, where: Values, new: T, old: T) -> T:
         pick = lambda a, b: self.xp.where(where.reshape(-1, *[1] * (b.ndim - 1)), a, b)
-        return jax.tree.map(pick, new, old)  # type: ignore[no-any-return]
+        return jax.tree.map(pick, new, old)
 
 
 class Tracing(Runner):
     xp = jnp
 
-    def map(self, step: Callable[[R, Values], T], rows: R, where: Values, row_bytes: int) -> T:
-        return step(rows, where)
+    def compiled(
+        self, step: Callable[..., T], *like: object, **fixed: Hashable
+    ) -> Callable[..., T]:
+        return functools.partial(step, **fixed)
 
-    def revise(self, stage: Callable[[R, T, Values], T], rows: R, state: T, where: Values) -> T:
-        return lax.cond(where.any(), lambda s: stage(rows, s, where), lambda s: s, state)  # type: ignore[no-any-return]
+    def resident(self, inputs: T) -> T:
+        return inputs
 
-    def repeat(
-        self, stage: Callable[[R, T, Values], T], rows: R, state: T, going: Callable[[T], Values]
+    def map(
+        self,
+        step: Callable[[R, Values], T],
+        rows: R,
+        where: Values,
+        size: int,
+        into: T | None = None,
     ) -> T:
-        return lax.while_loop(lambda s: going(s).any(), lambda s: stage(rows, s, going(s)), state)
-
-    def count(self, times: int, stage: Callable[[Any, T], T], state: T) -> T:
-        return lax.fori_loop(0, times, stage, state)  # type: ignore[no-any-return]
-
-    def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
-        return lax.switch(index, branches)  # type: ignore[no-any-return]
+        return step(rows, where) if into is None else self.choose(where, step(rows, where), into)
 
     def burst(self, step: Callable[[T, Values], tuple[T, Array]], state: T, active: Values) -> T:
         return step(state, active)[0]
+
+    def revise(self, stage: Stage[R, T], rows: R, state: T, where: Values) -> T:
+        return lax.cond(where.any(), lambda s: stage(rows, s, where), lambda s: s, state)
+
+    def repeat(self, stage: Stage[R, T], rows: R, state: T, going: Callable[[T], Values]) -> T:
+        return lax.while_loop(lambda s: going(s).any(), lambda s: stage(rows, s, going(s)), state)
+
+    def count(self, times: int, stage: Callable[[Index, T], T], state: T) -> T:
+        return lax.fori_loop(0, times, stage, state)
+
+    def switch(self, index: Index, branches: Sequence[Callable[[], T]]) -> T:
+        return lax.switch(index, branches)
 
 
 class Host(Runner):
     xp = np
 
-    def map(self, step: Callable[[R, Values], T], rows: R, where: Values, row_bytes: int) -> T:
+    def compiled(
+        self, step: Callable[..., T], *like: object, **fixed: Hashable
+    ) -> Callable[..., T]:
+        """Begin to compile in another thread, unless that was done before."""
+        programs = Programs.of(like, tuple(fixed.items()), stored=True)
+        return programs.program(step.__name__, lambda: step.lower(*like, **fixed))  # type: ignore[attr-defined]
+
+    def resident(self, inputs: T) -> T:
+        return jax.device_put(inputs)
+
+    def map(
+        self,
+        step: Callable[[R, Values], T],
+        rows: R,
+        where: Values,
+        size: int,
+        into: T | None = None,
+    ) -> T:
         chosen = np.flatnonzero(where)
-        width = block_width(row_bytes, len(chosen))
-        outputs = None
+        width = block_width(size, len(chosen))
         for start in range(0, max(len(chosen), 1), width):
             index = chosen[start : start + width]
             padded = np.zeros(width, int)
             padded[: len(index)] = index
             results = step(rows_at(rows, padded), np.arange(width) < len(index))
-            if outputs is None:
-                blank = lambda a: np.zeros((len(where), *a.shape[1:]), a.dtype)
-                outputs = jax.tree.map(blank, results)
-            for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(results), strict=True):
+            if into is None:
+                into = jax.tree.map(
+                    lambda a: np.zeros((len(where), *a.shape[1:]), a.dtype), results
+                )
+            for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(results), strict=True):
                 whole[index] = np.asarray(part)[: len(index)]
-        return outputs  # type: ignore[return-value]
+        return into  # type: ignore[return-value]
 
-    def revise(self, stage: Callable[[R, T, Values], T], rows: R, state: T, where: Values) -> T:
+    def burst(self, step: Callable[[T, Values], tuple[T, Array]], state: T, active: Values) -> T:
+        # An idle row costs a CPU little, and an accelerator as much as any other.
+        steps, sparse = (2, 8) if is_serial() else (4, 2)
+        count = np.count_nonzero(active)
+        few = count // sparse if sparse * count > len(active) else 0
+        while np.count_nonzero(np.asarray(active)) > few:
+            for _ in range(steps):
+                state, active = step(state, active)
+        return state
+
+    def revise(self, stage: Stage[R, T], rows: R, state: T, where: Values) -> T:
         index = np.flatnonzero(where)
         if len(index) in (0, len(where)):
             return stage(rows, state, where) if len(index) else state
@@ -162,46 +237,17 @@ class Host(Runner):
             whole[index] = new
             return whole
 
-        return jax.tree.map(merged, state, part)  # type: ignore[no-any-return]
+        return jax.tree.map(merged, state, part)
 
-    def repeat(
-        self, stage: Callable[[R, T, Values], T], rows: R, state: T, going: Callable[[T], Values]
-    ) -> T:
-        # Once few rows are left, the rest should cost nothing.
-        finish = lambda rows, state, _: self.repeat(stage, rows, state, going)
+    def repeat(self, stage: Stage[R, T], rows: R, state: T, going: Callable[[T], Values]) -> T:
         while (where := going(state)).any():
-            if 4 * np.count_nonzero(where) < len(where):
-                return self.revise(finish, rows, state, where)
             state = stage(rows, state, where)
         return state
 
-    def count(self, times: int, stage: Callable[[Any, T], T], state: T) -> T:
+    def count(self, times: int, stage: Callable[[Index, T], T], state: T) -> T:
         for i in range(times):
             state = stage(i, state)
         return state
 
-    def switch(self, index: Any, branches: Sequence[Callable[[], T]]) -> T:
-        return branches[index]()  # type: ignore[no-any-return]
-
-    def burst(self, step: Callable[[T, Values], tuple[T, Array]], state: T, active: Values) -> T:
-        # An idle row costs a CPU little, and an accelerator as much as any other.
-        steps, sparse = (2, 8) if is_serial() else (4, 2)
-        few = np.count_nonzero(active) // sparse if sparse * active.sum() > len(active) else 0
-        while np.count_nonzero(np.asarray(active)) > few:
-            for _ in range(steps):
-                state, active = step(state, active)
-        return state
-
-
-def rows_at(tree: T, index: Values) -> T:
-    if not isinstance(index, np.ndarray):
-        return jax.tree.map(lambda array: jnp.asarray(array)[index], tree)  # type: ignore[no-any-return]
-
-    def rows(array: np.ndarray) -> np.ndarray:
-        if array.nbytes * len(index) < _ALIGNED_FROM * len(array) or not array.flags.c_contiguous:
-            return array[index]  # type: ignore[no-any-return]
-        # XLA would copy an array that is not aligned at every call.
-        room = aligned_zeros((len(index), *array.shape[1:]), array.dtype)
-        return np.take(array, index, 0, room, "clip")
-
-    return jax.tree.map(rows, tree)  # type: ignore[no-any-return]
+    def switch(self, index: Index, branches: Sequence[Callable[[], T]]) -> T:
+        return branches[index]()

@@ -85,6 +85,11 @@ class Separable(Record):
 
     def expansion(self, theta: Array, own: tuple[Array, ...]) -> Expansion:
         form = self.form
+        if "custom_vjp_call" in self.function.trace.primitives:
+            # It has only a reverse derivative, which takes a pass for each sample.
+            jacobian = jax.jacrev(self.columns)(theta, own)
+            parameter, column = np.array(form.slopes, int).reshape(-1, 2).T
+            return self.columns(theta, own), _finite(jacobian[column, :, parameter - form.linear])
         # One pass gives both, so that they share the functions of `theta`.
         parameter, column = np.array([(-1, j) for j in range(form.columns)] + [*form.slopes]).T
         picks = (column[:, None] == np.arange(form.columns)).astype(theta.dtype)

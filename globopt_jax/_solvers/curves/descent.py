@@ -6,6 +6,7 @@ square are reweighted at each step. Nothing here depends on the model's formula.
 """
 
 import enum
+import functools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ _TOLERANCE = 1e-10
 _HOPELESS = 1e-2
 # Two points are one minimum if they are within this many squared standard errors.
 SAME = 0.25
+# A descent so near the best is ended unless it promises to beat it by this many variances.
+_NO_BETTER = 1e-3
 # A robust loss counts as at least this curved, relative to reweighted least squares.
 _LEAST_CURVATURE = 0.1
 
@@ -106,11 +109,11 @@ def begin(xp: ModuleType, form: Form, starts: Values, where: Values) -> Descent:
     count, n = starts.shape
     full = lambda value, *shape: xp.full((count, *shape), value, starts.dtype)
     return Descent(
-        params=starts,
+        params=starts.copy(),
         cost=full(np.inf),
         triangle=full(0, form.height, n + 1),
         blur=full(0),
-        trial=starts,
+        trial=starts.copy(),
         promise=full(0),
         damping=full(_FIRST_DAMPING),
         stiffness=full(0, n),
@@ -129,7 +132,7 @@ def rough_variance(xp: ModuleType, form: Form, samples: Samples, cost: Values) -
     return xp.maximum(variance, (DEPENDENT * np.finfo(cost.dtype).eps) ** 2)  # type: ignore[no-any-return]
 
 
-@jax.jit
+@functools.partial(jax.jit, donate_argnames="state")
 def advance(
     space: Space, state: Descent, expansion: Expansion, samples: Samples, goal: Goal, active: Array
 ) -> tuple[Descent, Array]:
@@ -287,7 +290,7 @@ def _propose(
         (state.steps >= goal.max_steps, Outcome.EXHAUSTED),
         (converged, Outcome.CONVERGED),
         (
-            is_known & (state.cost - promise > goal.best_cost - SAME * variance) & (lag > 0),
+            is_known & (state.cost - promise > goal.best_cost - _NO_BETTER * variance) & (lag > 0),
             Outcome.MERGED,
         ),
         (~jnp.isfinite(state.cost + promise), Outcome.UNDEFINED),

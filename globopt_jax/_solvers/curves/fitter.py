@@ -16,14 +16,14 @@ from .records import CurveModel, Curves, Fits, Values
 from .report import report
 from .samples import prepare
 from .search import Search
-from .starts import Screen
 from .structure import structure_of
+from .tables import Tables
 
-# The tables that a search may use. Under `jit` each is built and compiled, needed or not.
-_HOST_LEVELS, _TRACED_LEVELS = 3, 2
 # Under `jit`, curves are searched in groups of this many, on a CPU and on an accelerator.
-_CPU_GROUP, _DEVICE_GROUP = 16, 4096
+_CPU_GROUP, _DEVICE_GROUP = 16, 1024
 _MOST_PARAMETERS = 128
+# Noise counts as at least this many roundings of the largest sample when fits are compared.
+_LEAST_NOISE = 100
 
 
 def refusal(model: CurveModel, example: Curves) -> str | None:
@@ -50,13 +50,10 @@ class Fitter:
     """The tables of one fit. `example` is any chunk of its curves, and `key` shifts the tables."""
 
     def __init__(self, model: CurveModel, example: Curves, key: Array | None = None) -> None:
-        self._model, run = model, Host()
-        problem = Problem.of(run, model, example)
-        screen = Screen(run, problem, not example.own, _seed(key))
-        self._search = Search(run, problem, screen, _HOST_LEVELS)
+        self._model, self._search = model, _search(Host(), model, example, _seed(key))
 
     def fit(self, curves: Curves) -> Fits:
-        """Fit any number of curves, NumPy in and out, on the default device. Threads may share it."""
+        """Fit any number of curves on the default device, NumPy in and out. It is thread-safe."""
         with np.errstate(all="ignore"):
             return _fit(self._search, self._model, jax.tree.map(np.asarray, curves))
 
@@ -66,25 +63,23 @@ def fit_traced(model: CurveModel, curves: Curves, key: Array | None = None) -> F
     lower, upper, seed = np.asarray(model.lower), np.asarray(model.upper), _seed(key)
 
     def fit_all(model: CurveModel, curves: Curves) -> Fits:
-        model, run = model.replace(lower=lower, upper=upper), Tracing()
-        problem = Problem.of(run, model, curves)
-        search = Search(run, problem, Screen(run, problem, not curves.own, seed), _TRACED_LEVELS)
+        model = model.replace(lower=lower, upper=upper)
+        search = _search(Tracing(), model, curves, seed)
         search.build_tables()
         count = len(curves)
         size = min(count, _CPU_GROUP if is_serial() else _DEVICE_GROUP)
         groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
         fits = lax.map(lambda rows: _fit(search, model, curves.take(rows)), groups)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], fits)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], fits)
 
     # The search branches on its data, so `vmap` had better loop over it.
-    inputs = lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves)))
-    return sequential_vmap(fit_all)(*inputs)  # type: ignore[no-any-return]
+    return sequential_vmap(fit_all)(*lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves))))
 
 
 def assess(model: CurveModel, curves: Curves, params: Values) -> Fits:
     """Return the results at `params`, (curves, n), that any solver found. It can be traced."""
     if not is_traced((model, curves, params)):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), jax.core.eval_context():
             return _assess(Host(), *jax.tree.map(np.asarray, (model, curves, params)))
     inputs = lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves, params)))
     with in_lanes():  # That form can be put under `vmap`.
@@ -98,10 +93,11 @@ def profile_interval(
     with np.errstate(all="ignore"):
         curves = jax.tree.map(np.asarray, curves)
         problem = Problem.of(Host(), model, curves)
-        batch, status = prepare(np, model, curves)
-        params = np.asarray(params, problem.weights.dtype)[:, problem.structure.order]
-        where = (status == RUNNING) & np.isfinite(params).all(axis=1)
-        return profile(problem, batch, params, where, int(problem.structure.places[index]), level)
+        structure = problem.structure
+        batch, status = prepare(np, model, curves, structure.order)
+        ordered = np.asarray(params, problem.weights.dtype)[:, structure.order]
+        where = (status == RUNNING) & np.isfinite(ordered).all(axis=1)
+        return profile(problem, batch, ordered, where, int(structure.places[index]), level)
 
 
 def _seed(key: Array | None) -> int:
@@ -112,25 +108,30 @@ def _seed(key: Array | None) -> int:
         return int(np.asarray(jax.random.key_data(key), np.uint64).sum())
 
 
+def _search(run: Runner, model: CurveModel, example: Curves, seed: int) -> Search:
+    problem = Problem.of(run, model, example)
+    return Search(run, problem, Tables(run, problem, not example.own, seed))
+
+
 def _fit(search: Search, model: CurveModel, curves: Curves) -> Fits:
-    xp, problem = search.xp, search.problem
-    batch, status = prepare(xp, model, curves)
-    guess = None if curves.guess is None else curves.guess[:, np.array(problem.structure.order)]
-    best, appraisal = search.solve(batch, guess, status == RUNNING)
+    xp, problem = search.run.xp, search.problem
+    batch, status = prepare(xp, model, curves, problem.structure.order)
+    where = status == RUNNING
+    if isinstance(search.run, Host) and where.any():
+        problem.begin_compiling(batch, int(where.sum()))
+    best, appraisal, _ = search.solve(batch, where)
     outcome = xp.where(best.converged, Status.CONVERGED.value, Status.MAX_EVALS.value)
     is_finite = xp.isfinite(best.cost) & xp.isfinite(appraisal.cost)
-    outcome = xp.where(is_finite, outcome, Status.NO_FINITE_VALUE.value)
-    # Fits that differ by rounding alone are equally good.
-    variance = xp.maximum(appraisal.variance, 1e4 * np.finfo(best.cost.dtype).eps ** 2)
+    status = xp.where(where, xp.where(is_finite, outcome, Status.NO_FINITE_VALUE.value), status)
+    variance = xp.maximum(appraisal.variance, (_LEAST_NOISE * np.finfo(best.cost.dtype).eps) ** 2)
     lead = xp.maximum(best.rival - best.cost, 0)
     rival = xp.where(lead < np.inf, lead / variance, np.inf)
-    status = xp.where(status == RUNNING, outcome, status)
     return report(xp, model, problem, batch.samples, best.params, appraisal, rival, status)
 
 
 def _assess(run: Runner, model: CurveModel, curves: Curves, params: Values) -> Fits:
     xp, problem = run.xp, Problem.of(run, model, curves)
-    batch, status = prepare(xp, model, curves)
+    batch, status = prepare(xp, model, curves, problem.structure.order)
     params = params.astype(problem.weights.dtype)[:, np.array(problem.structure.order)]
     appraisal = problem.appraise(run, batch, params, status == RUNNING)
     is_finite = xp.isfinite(appraisal.cost)

@@ -1,13 +1,15 @@
 """A fit as the fast path holds it, and the steps that run on any set of its curves."""
 
+from types import ModuleType
 from typing import Self
 
 import jax
 import numpy as np
 
+from ..._backend.device import is_serial
 from ..._backend.record import Record
 from ..._model.layout import is_traced
-from .batches import Runner, rows_at
+from .batches import Host, Runner, block_width, rows_at
 from .columns import Expansion, Separable, expand
 from .descent import Descent, Goal, Outcome, Space, advance, begin
 from .records import CurveModel, Curves, Values
@@ -16,7 +18,7 @@ from .screening import refocus
 from .structure import Form, Structure, structure_of
 from .uncertainty import Appraisal, appraise
 
-MAX_STEPS = 40
+_Carry = tuple[Descent, Expansion]
 
 
 class Problem(Record):
@@ -76,7 +78,24 @@ class Problem(Record):
             * self.weights.dtype.itemsize
         )
 
-    def goals(self, run: Runner, count: int, **changes: Values | float) -> Goal:
+    @property
+    def centre(self) -> np.ndarray:
+        """A point in the middle of the nonlinear parameters' ranges."""
+        lower, upper = (np.asarray(a)[None, self.form.linear :] for a in (self.lower, self.upper))
+        return self.completed(lower / 2 + upper / 2)[0]
+
+    def completed(self, theta: np.ndarray) -> np.ndarray:
+        """Put linear parameters, as near to 0 as they may be, before rows of nonlinear ones."""
+        params = np.pad(theta, [(0, 0), (self.form.linear, 0)]).astype(self.weights.dtype)
+        return np.clip(params, self.lower, self.upper)
+
+    def coefficient_bounds(self, present: np.ndarray | bool = True) -> tuple[np.ndarray, ...]:
+        """Return the bounds for each column. A parameter that is not `present` is held at 0."""
+        rest = np.ones(int(self.form.has_rest), self.weights.dtype)
+        linear = (np.where(present, a, 0)[: self.form.linear] for a in (self.lower, self.upper))
+        return tuple(np.concatenate([bound, rest]) for bound in linear)
+
+    def goals(self, xp: ModuleType, count: int, max_steps: int, **changes: Values | bool) -> Goal:
         """Return goals for plain descents, but for `changes` that broadcast to their rows."""
         dtype, n = self.weights.dtype, self.form.n
         plain = Goal(
@@ -85,16 +104,14 @@ class Problem(Record):
             keeps_order=np.array(True),
             best=np.zeros(n, dtype),
             best_cost=np.array(np.inf, dtype),
-            max_steps=np.array(MAX_STEPS, np.int32),
+            max_steps=np.array(max_steps, np.int32),
         )
-        spread = lambda a, like: run.xp.broadcast_to(
-            run.xp.asarray(a, like.dtype), (count, *like.shape)
-        )
+        spread = lambda a, like: xp.broadcast_to(xp.asarray(a, like.dtype), (count, *like.shape))
         return jax.tree.map(spread, plain.replace(**changes), plain)  # type: ignore[no-any-return]
 
-    def admit(self, run: Runner, params: Values) -> Values:
+    def admit(self, xp: ModuleType, params: Values) -> Values:
         """Return points in the box and in order. Like components are exchanged whole."""
-        xp, structure = run.xp, self.structure
+        structure = self.structure
         entries = [params[..., i] for i in range(self.form.n)]
         if (members := structure.exchangeable) is not None:
             ranks = xp.argsort(params[..., members[:, 0]], axis=-1)
@@ -109,21 +126,25 @@ class Problem(Record):
         return xp.clip(xp.stack(entries, axis=-1), self.lower, self.upper)  # type: ignore[no-any-return]
 
     def expand(
-        self,
-        run: Runner,
-        params: Values,
-        own: tuple[Values, ...],
-        active: Values,
-        spare: Expansion | None = None,
+        self, run: Runner, params: Values, own: tuple[Values, ...], active: Values
     ) -> Expansion:
         """Return the columns and slopes for a block. The rows that are not active mean nothing."""
-        if spare is None:
-            shapes = [
-                (len(active), rows, len(self.weights))
-                for rows in (self.form.columns, len(self.form.slopes))
-            ]
-            spare = tuple(run.xp.zeros(shape, self.weights.dtype) for shape in shapes)
-        return expand(self.model, params, own, active, spare)  # type: ignore[no-any-return]
+        return run.call(expand, self.model, params, own, active, self._room(run.xp, len(active)))
+
+    def _room(self, xp: ModuleType, width: int) -> Expansion:
+        zeros = lambda rows: xp.zeros((width, rows, len(self.weights)), self.weights.dtype)
+        return zeros(self.form.columns), zeros(len(self.form.slopes))
+
+    def begin_compiling(self, batch: Batch, count: int) -> None:
+        """Set the compilers to work on the steps for `count` curves, while the tables are built."""
+        run, width = Host(), block_width(self.row_bytes, count)
+        batch, active = rows_at(batch, np.zeros(width, int)), np.ones(width, bool)
+        params, room = np.zeros((width, self.form.n), self.weights.dtype), self._room(np, width)
+        state, goals = begin(np, self.form, params, active), self.goals(np, width, max_steps=0)
+        run.compiled(advance, self.space, state, room, batch.samples, goals, active)
+        run.compiled(expand, self.model, params, batch.own, active, room)
+        data = self.absolute_sigma, params, room, batch.samples, batch.order, active
+        run.compiled(appraise, *data, form=self.form)
 
     def descend(
         self, run: Runner, batch: Batch, curves: Values, starts: Values, goals: Goal, where: Values
@@ -133,18 +154,22 @@ class Problem(Record):
         def block(rows: tuple[Values, Goal, Descent], active: Values) -> Descent:
             curves, goal, state = rows
             samples, own = rows_at((batch.samples, batch.own), curves)
-            samples, own, goal = run.resident((samples, own, goal))
+            if not is_serial():
+                samples, own, goal = run.resident((samples, own, goal))
+            room = self._room(run.xp, len(active))
+            evaluate = run.compiled(expand, self.model, state.trial, own, active, room)
+            judge = run.compiled(advance, self.space, state, room, samples, goal, active)
 
-            def step(carry: tuple[Descent, Expansion | None], active: Values) -> tuple:
-                state, spare = carry
-                expansion = self.expand(run, state.trial, own, active, spare)
-                state, active = advance(self.space, state, expansion, samples, goal, active)
-                return (state, expansion), active
+            def step(carry: _Carry, active: Values) -> tuple[_Carry, jax.Array]:
+                state, room = carry
+                expansion = evaluate(self.model, state.trial, own, active, room)
+                state, going = judge(self.space, state, expansion, samples, goal, active)
+                return (state, expansion), going
 
-            return run.burst(step, (state, None), active)[0]
+            return run.burst(step, (state, room), active)[0]
 
         def stage(rows: tuple[Values, Goal], state: Descent, where: Values) -> Descent:
-            return run.choose(where, run.map(block, (*rows, state), where, self.row_bytes), state)
+            return run.map(block, (*rows, state), where, self.row_bytes, into=state)
 
         going = lambda state: state.outcome == Outcome.RUNNING.value
         return run.repeat(stage, (curves, goals), begin(run.xp, self.form, starts, where), going)
@@ -153,18 +178,21 @@ class Problem(Record):
         def block(rows: tuple[Batch, Values], active: Values) -> Appraisal:
             batch, params = rows
             expansion = self.expand(run, params, batch.own, active)
-            data = batch.samples, batch.order
-            return appraise(self.form, self.absolute_sigma, params, expansion, *data, active)  # type: ignore[no-any-return]
+            data = self.absolute_sigma, params, expansion, batch.samples, batch.order, active
+            return run.call(appraise, *data, form=self.form)
 
         return run.map(block, (batch, params), where, self.row_bytes)
 
     def refocused(self, run: Runner, batch: Batch, params: Values, where: Values) -> Batch:
-        """Let the weights that guide a search be those of the loss at a fit."""
+        """Let the weights that guide the search of some curves be those of the loss at a fit."""
 
         def block(rows: tuple[Batch, Values], active: Values) -> Values:
             batch, params = rows
             columns, _ = self.expand(run, params, batch.own, active)
-            return refocus(self.form, params, columns, batch.samples)  # type: ignore[no-any-return]
+            return run.call(refocus, params, columns, batch.samples, form=self.form)
 
-        focus = run.map(block, (batch, params), where, self.row_bytes)
+        def stage(rows: tuple[Batch, Values], focus: Values, where: Values) -> Values:
+            return run.map(block, rows, where, self.row_bytes, into=focus.copy())
+
+        focus = run.revise(stage, (batch, params), batch.samples.guiding_weights, where)
         return batch.replace(samples=batch.samples.replace(focus=focus))

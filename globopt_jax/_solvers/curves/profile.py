@@ -14,7 +14,7 @@ from .batches import Host
 from .problem import Problem
 from .samples import Batch
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS, _STEPS = 60, 300
 # An end is found once the root of the rise is within this share of the quantile.
 _TOLERANCE = 1e-4
 # Until the end is bracketed, the distance grows by at most this factor. Short steps keep to the
@@ -93,7 +93,7 @@ def _end(
             break
         value = np.where(distance < room, centre + side * distance, bound)
         lower, upper = _pinned(problem, index, value)
-        goals = problem.goals(run, len(where), lower=lower, upper=upper)
+        goals = problem.goals(np, len(where), _STEPS, lower=lower, upper=upper)
         starts = np.clip(bracket.params, goals.lower, goals.upper)
         found = problem.descend(run, batch, np.arange(len(where)), starts, goals, going)
         root = np.sqrt(np.maximum(found.cost - cost, 0) / rise)

@@ -42,12 +42,14 @@ class Batch(Record):
     Attributes:
         order: The samples in order of `x`, so that neighbours can be compared.
         is_plain: Whether the guiding weights are proportional to those that the curves share.
+        guess: With the linear parameters first, and NaN where there is none.
     """
 
     samples: Samples
     own: tuple[Values, ...]
     order: Values
     is_plain: Values
+    guess: Values | None
 
 
 def shared_weights(xp: ModuleType, curves: Curves) -> Values:
@@ -58,8 +60,13 @@ def shared_weights(xp: ModuleType, curves: Curves) -> Values:
     return xp.tile(weights, 2 if xp.iscomplexobj(curves.y) else 1)  # type: ignore[no-any-return]
 
 
-def prepare(xp: ModuleType, model: CurveModel, curves: Curves) -> tuple[Batch, Values]:
-    """Also return the status of each curve that cannot be fitted, and RUNNING for the others."""
+def prepare(
+    xp: ModuleType, model: CurveModel, curves: Curves, places: tuple[int, ...]
+) -> tuple[Batch, Values]:
+    """Also return the status of each curve that cannot be fitted, and RUNNING for the others.
+
+    `places` holds the model's own index of each of the fast path's parameters.
+    """
     y, dtype = curves.y, curves.y.real.dtype
     weights = xp.ones(1, dtype) if curves.weights is None else curves.weights
     present = xp.abs(weights) > 0
@@ -82,7 +89,8 @@ def prepare(xp: ModuleType, model: CurveModel, curves: Curves) -> tuple[Batch, V
     samples = Samples(y, weights, focus, scale, count.astype(dtype), unit)
     status = xp.where(count < model.n, Status.TOO_FEW_SAMPLES.value, RUNNING)
     status = xp.where(invalid, Status.INVALID_INPUT.value, status).astype(np.int32)
-    return Batch(samples, curves.own, _order(xp, curves), is_plain & (focus is None)), status
+    guess = None if curves.guess is None else curves.guess[:, np.array(places)].astype(dtype)
+    return Batch(samples, curves.own, _order(xp, curves), is_plain & (focus is None), guess), status
 
 
 def _focus(xp: ModuleType, loss: str, y: Values, weights: Values, scale: Values) -> Values | None:

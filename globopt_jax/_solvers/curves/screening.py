@@ -149,7 +149,8 @@ def _costs(
     return jnp.where(table.is_valid & jnp.isfinite(costs), costs, jnp.inf)
 
 
-def _pick(costs: Array, neighbours: Array, count: int) -> Picks:
+@functools.partial(jax.jit, static_argnames="count")
+def pick(costs: Array, neighbours: Array, *, count: int) -> Picks:
     # Between equal neighbours the earlier one wins, so that a plateau is no crowd of basins.
     earlier = neighbours < jnp.arange(neighbours.shape[1])
     by_entry = costs.T
@@ -170,7 +171,7 @@ def screen(
     table: Table, neighbours: Array, y: Array, weights: Array, *, is_plain: bool, count: int
 ) -> Picks:
     """Score curves against a shared table. Those that are plain have the table's own weights."""
-    return _pick(_costs(table, y * weights, weights, is_plain), neighbours, count)
+    return pick(_costs(table, y * weights, weights, is_plain), neighbours, count=count)
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -178,12 +179,12 @@ def screen_beside(
     table: Table, neighbours: Array, held: Array, weights: Array, *, count: int
 ) -> Picks:
     """Score a table of one component, beside the rest of each curve's fit as `hold` gives it."""
-    return _pick(_costs(table, held[:, -1], weights, False, held[:, :-1]), neighbours, count)
+    return pick(_costs(table, held[:, -1], weights, False, held[:, :-1]), neighbours, count=count)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnames="form")
 def hold(
-    form: Form, params: Array, expansion: Expansion, samples: Samples, kept: Array, active: Array
+    params: Array, expansion: Expansion, samples: Samples, kept: Array, active: Array, *, form: Form
 ) -> tuple[Array, Array]:
     """Return an orthonormal basis of what the `kept` parameters can change, and the weights.
 
@@ -214,8 +215,8 @@ def _focus_at(form: Form, params: Array, columns: Array, samples: Samples) -> Ar
     return jnp.where(jnp.isfinite(weights), weights, samples.guiding_weights)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def refocus(form: Form, params: Array, columns: Array, samples: Samples) -> Array:
+@functools.partial(jax.jit, static_argnames="form")
+def refocus(params: Array, columns: Array, samples: Samples, *, form: Form) -> Array:
     """Return weights under which least squares resembles the loss near each curve's `params`."""
     return jax.vmap(functools.partial(_focus_at, form))(params, columns, samples)
 
@@ -241,6 +242,3 @@ def score_own(
         return _costs(table, (y * weights)[None], weights[None], True)[0]
 
     return each(one, (points, own, y, weights), active)
-
-
-pick = jax.jit(_pick, static_argnames="count")

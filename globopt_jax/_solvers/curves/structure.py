@@ -15,6 +15,8 @@ from ..._model.layout import is_traced
 from .dependence import Sum, terms_of
 from .records import CurveModel
 
+_MANY_PARAMETERS = 4
+
 
 class Component(NamedTuple):
     """Some columns, and the nonlinear parameters that no other column depends on."""
@@ -74,6 +76,11 @@ class Structure:
     components: tuple[Component, ...]
     kinked: tuple[int, ...]
     ascending: tuple[tuple[int, ...], ...]
+
+    @property
+    def is_large_sum(self) -> bool:
+        """Whether it is a sum with too many nonlinear parameters for one table."""
+        return bool(self.components) and len(self.form.nonlinear) >= _MANY_PARAMETERS
 
     @functools.cached_property
     def places(self) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The covariance of a fit, and the signs that it is not the best one, from its parameters alone."""
 
 import functools
+from types import ModuleType
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -30,16 +32,23 @@ class Appraisal(Record):
     covariance: Values
     pattern: Values
 
+    @classmethod
+    def none(cls, xp: ModuleType, params: Values) -> Self:
+        count, n = params.shape
+        blank = xp.full(count, xp.nan, params.dtype)
+        return cls(blank, blank, xp.full((count, n, n), xp.nan, params.dtype), blank)
 
-@functools.partial(jax.jit, static_argnums=0)
+
+@functools.partial(jax.jit, static_argnames="form")
 def appraise(
-    form: Form,
     absolute_sigma: Array,
     params: Array,
     expansion: Expansion,
     samples: Samples,
     order: Array,
     active: Array,
+    *,
+    form: Form,
 ) -> Appraisal:
     rows = params, expansion, samples, order
     return each(lambda row: _appraise(form, absolute_sigma, *row), rows, active)

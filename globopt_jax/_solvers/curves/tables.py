@@ -1,0 +1,124 @@
+"""The tables of one fit: how large they are, and their making.
+
+No table depends on any curve, so neither does any curve's answer on the others.
+"""
+
+import functools
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.memory import device_memory
+from .batches import Host, Runner
+from .columns import Expansion
+from .design import Design, size_class, turning_speeds
+from .problem import Problem
+from .records import Values
+from .screening import TILE, Table, tabulate
+from .structure import Component
+
+# Each level's table has this many times the entries of the one before.
+_GROWTH = 4
+_LEAST_ENTRIES, _MOST_ENTRIES = 256, 4096
+# No table could cover a sum of several components, which has a method of its own.
+_SUM_ENTRIES = 256
+# The first table's entries for 1, 2 and more parameters, if the model has not been probed: for one
+# that all curves share, and for one that each curve must evaluate for itself.
+_UNPROBED, _OWN = (1024, 1024, 4096), (64, 128, 512)
+# A table takes at most these bytes and this share of the device. It then covers fewer samples.
+_MOST_BYTES, _MEMORY_SHARE = 2**27, 1 / 64
+_LEAST_SAMPLES = 512
+# Building a table evaluates the model at no more samples than this, over all entries.
+_MOST_VALUES = 2**27
+
+
+class Layout(NamedTuple):
+    """Points, the indices of their neighbours, and their table if the curves can share one."""
+
+    points: np.ndarray
+    neighbours: Values
+    table: Table | None
+
+
+class Tables:
+    """Builds each table when it is first needed. `seed` shifts their points."""
+
+    def __init__(self, run: Runner, problem: Problem, shares_inputs: bool, seed: int) -> None:
+        self._run, self._problem, self._form = run, problem, problem.form
+        self._shares_inputs, self._seed = shares_inputs, seed
+        self._lock = threading.RLock()
+        self._layouts: dict[tuple[int, Component | None], Layout] = {}
+        self._designs: dict[Component | None, Design] = {}
+
+    def layout(self, level: int, part: Component | None = None) -> Layout:
+        """Return that of the whole model, or of one component."""
+        with self._lock:
+            if (level, part) not in self._layouts:
+                self._layouts[level, part] = self._lay_out(level, part)
+            return self._layouts[level, part]
+
+    def design(self, part: Component | None = None) -> Design:
+        with self._lock:
+            if part not in self._designs:
+                box = self._problem.lower, self._problem.upper, self._problem.space.logarithmic
+                design = Design.over(*(np.asarray(a)[self._form.linear :] for a in box))
+                if self._shares_inputs and isinstance(self._run, Host):
+                    design = design.adapted(functools.partial(self._speeds, part))
+                self._designs[part] = design
+            return self._designs[part]
+
+    def _axes(self, part: Component | None) -> list[int]:
+        read = {i for i, column in self._form.slopes if part is not None and column in part.columns}
+        return [i - self._form.linear for i in sorted(read or self._form.nonlinear)]
+
+    def _speeds(self, part: Component | None, theta: np.ndarray) -> np.ndarray:
+        kept = self._kept(len(theta))
+        weights = np.asarray(self._problem.weights)[slice(None) if kept is None else kept]
+        columns, slopes = self._expand(self._problem.completed(theta), kept)
+        speeds = turning_speeds(self._form, weights * columns, weights * slopes)
+        return np.where(np.isin(np.arange(speeds.shape[1]), self._axes(part)), speeds, 0)
+
+    def _kept(self, entries: int) -> np.ndarray | None:
+        """Choose samples that fit in memory. A regular choice would alias frequencies."""
+        m, budget = len(self._problem.weights), min(_MOST_BYTES, _MEMORY_SHARE * device_memory())
+        room = max(int(budget * m / (entries * self._problem.row_bytes)), _LEAST_SAMPLES)
+        return None if room >= m else np.sort(np.random.default_rng(0).choice(m, room, False))
+
+    def _expand(self, params: np.ndarray, kept: np.ndarray | None) -> Expansion:
+        run, problem = self._run, self._problem
+
+        def block(params: Values, active: Values) -> Expansion:
+            columns, slopes = map(run.xp.asarray, problem.expand(run, params, (), active))
+            return (columns, slopes) if kept is None else (columns[..., kept], slopes[..., kept])
+
+        return run.map(block, params, np.ones(len(params), bool), problem.row_bytes)
+
+    def _entries(self, level: int, part: Component | None, is_shared: bool) -> int:
+        if part is None and self._problem.structure.is_large_sum:
+            first = _SUM_ENTRIES
+        elif is_shared and (volume := self.design(part).volume) is not None:
+            first = size_class(volume, _LEAST_ENTRIES, _MOST_ENTRIES)
+        else:
+            first = (_UNPROBED if is_shared else _OWN)[min(len(self._axes(part)), 3) - 1]
+        most = min(_MOST_VALUES // len(self._problem.weights), _GROWTH * _MOST_ENTRIES)
+        return size_class(first * _GROWTH**level, TILE, max(most, TILE))
+
+    def _lay_out(self, level: int, part: Component | None) -> Layout:
+        run, problem, form = self._run, self._problem, self._form
+        design, axes = self.design(part), self._axes(part)
+        is_shared = self._shares_inputs and not (part and part.shares_parameters)
+        entries = self._entries(level, part, is_shared)
+        points = problem.completed(design.points(entries, axes, self._seed + level))
+        if part is None:
+            points = np.asarray(problem.admit(np, points))
+        neighbours = run.resident(design.neighbours(points[:, form.linear :], axes))
+        if not is_shared:
+            return Layout(points, neighbours, None)
+        kept = self._kept(entries)
+        chosen = np.array(range(form.columns) if part is None else part.columns)
+        columns = self._expand(points, kept)[0][:, chosen]
+        weights = problem.weights if kept is None else problem.weights[kept]
+        lower, upper = (bound[chosen] for bound in problem.coefficient_bounds())
+        table = tabulate(run.xp, columns, weights, lower, upper, 0 if part else form.fixed)
+        return Layout(points, neighbours, run.resident(table.replace(kept=kept)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backend.precision import full_precision
 from ..._backend.record import Record
-from .batches import Index, Runner
+from ..._engine.blocks import Index, Runner
 from .descent import SAME, Descent, Outcome, begin, rough_variance
 from .problem import Problem
 from .records import Values

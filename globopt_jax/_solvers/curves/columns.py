@@ -11,8 +11,8 @@ from jax.extend import core as jex
 
 from ..._backend.jaxprs import apply, replay
 from ..._backend.record import Record, static
+from ..._engine.blocks import each
 from ..._model.tracing import Traced
-from .batches import each
 from .dependence import MOVES
 from .records import Values, as_real
 from .structure import Form, Structure

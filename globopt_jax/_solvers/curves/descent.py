@@ -15,15 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.least_squares import (
+    DEPENDENT,
+    Limits,
+    column_sizes,
+    factor,
+    limited_step,
+    times,
+    total,
+)
 from ..._backend.linalg import combine, dot
 from ..._backend.pool import select
 from ..._backend.record import Record, static
+from ..._engine.blocks import each
 from . import losses
-from .batches import each
 from .columns import Expansion, coefficients, jacobian
 from .records import Values
 from .samples import Samples
-from .squares import DEPENDENT, Limits, column_sizes, factor, limited_step, times, total
 from .structure import Form
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-24, 1e12

@@ -1,15 +1,15 @@
 """The entry points of the fast path."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
-from ..._backend.device import in_lanes, is_serial
+from ..._engine.blocks import Host, Runner, Tracing, fit_for_vmap, in_groups
 from ..._model.layout import is_traced
 from ..._model.status import RUNNING, Status
-from .batches import Host, Runner, Tracing
 from .problem import Problem
 from .profile import profile
 from .records import CurveModel, Curves, Fits, Values
@@ -19,8 +19,6 @@ from .search import Search
 from .structure import structure_of
 from .tables import Tables
 
-# Under `jit`, curves are searched in groups of this many, on a CPU and on an accelerator.
-_CPU_GROUP, _DEVICE_GROUP = 16, 1024
 _MOST_PARAMETERS = 128
 # Noise counts as at least this many roundings of the largest sample when fits are compared.
 _LEAST_NOISE = 100
@@ -66,14 +64,9 @@ def fit_traced(model: CurveModel, curves: Curves, key: Array | None = None) -> F
         model = model.replace(lower=lower, upper=upper)
         search = _search(Tracing(), model, curves, seed)
         search.build_tables()
-        count = len(curves)
-        size = min(count, _CPU_GROUP if is_serial() else _DEVICE_GROUP)
-        groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-        fits = lax.map(lambda rows: _fit(search, model, curves.take(rows)), groups)
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], fits)
+        return in_groups(lambda rows: _fit(search, model, curves.take(rows)), len(curves))
 
-    # The search branches on its data, so `vmap` had better loop over it.
-    return sequential_vmap(fit_all)(*lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves))))
+    return fit_for_vmap(fit_all)(*lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves))))
 
 
 def assess(model: CurveModel, curves: Curves, params: Values) -> Fits:
@@ -82,8 +75,7 @@ def assess(model: CurveModel, curves: Curves, params: Values) -> Fits:
         with np.errstate(all="ignore"), jax.core.eval_context():
             return _assess(Host(), *jax.tree.map(np.asarray, (model, curves, params)))
     inputs = lax.stop_gradient(jax.tree.map(jnp.asarray, (model, curves, params)))
-    with in_lanes():  # That form can be put under `vmap`.
-        return _assess(Tracing(), *inputs)
+    return fit_for_vmap(functools.partial(_assess, Tracing()))(*inputs)
 
 
 def profile_interval(
@@ -118,7 +110,7 @@ def _fit(search: Search, model: CurveModel, curves: Curves) -> Fits:
     batch, status = prepare(xp, model, curves, problem.structure.order)
     where = status == RUNNING
     if isinstance(search.run, Host) and where.any():
-        problem.begin_compiling(batch, int(where.sum()))
+        problem.begin_compiling(search.run, batch, int(where.sum()))
     best, appraisal, _ = search.solve(batch, where)
     outcome = xp.where(best.converged, Status.CONVERGED.value, Status.MAX_EVALS.value)
     is_finite = xp.isfinite(best.cost) & xp.isfinite(appraisal.cost)

@@ -6,10 +6,9 @@ from typing import Self
 import jax
 import numpy as np
 
-from ..._backend.device import is_serial
 from ..._backend.record import Record
+from ..._engine.blocks import Host, Runner, block_width, rows_at
 from ..._model.layout import is_traced
-from .batches import Host, Runner, block_width, rows_at
 from .columns import Expansion, Separable, expand
 from .descent import Descent, Goal, Outcome, Space, advance, begin
 from .records import CurveModel, Curves, Values
@@ -135,9 +134,9 @@ class Problem(Record):
         zeros = lambda rows: xp.zeros((width, rows, len(self.weights)), self.weights.dtype)
         return zeros(self.form.columns), zeros(len(self.form.slopes))
 
-    def begin_compiling(self, batch: Batch, count: int) -> None:
+    def begin_compiling(self, run: Host, batch: Batch, count: int) -> None:
         """Set the compilers to work on the steps for `count` curves, while the tables are built."""
-        run, width = Host(), block_width(self.row_bytes, count)
+        width = block_width(self.row_bytes, count)
         batch, active = rows_at(batch, np.zeros(width, int)), np.ones(width, bool)
         params, room = np.zeros((width, self.form.n), self.weights.dtype), self._room(np, width)
         state, goals = begin(np, self.form, params, active), self.goals(np, width, max_steps=0)
@@ -154,8 +153,7 @@ class Problem(Record):
         def block(rows: tuple[Values, Goal, Descent], active: Values) -> Descent:
             curves, goal, state = rows
             samples, own = rows_at((batch.samples, batch.own), curves)
-            if not is_serial():
-                samples, own, goal = run.resident((samples, own, goal))
+            samples, own, goal = run.for_burst((samples, own, goal))
             room = self._room(run.xp, len(active))
             evaluate = run.compiled(expand, self.model, state.trial, own, active, room)
             judge = run.compiled(advance, self.space, state, room, samples, goal, active)

@@ -10,7 +10,7 @@ import statistics
 import numpy as np
 
 from ..._backend.record import Record
-from .batches import Host
+from ..._engine.blocks import Host
 from .problem import Problem
 from .samples import Batch
 

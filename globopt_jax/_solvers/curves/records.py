@@ -4,13 +4,11 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._backend.record import Record, static
+from ..._engine.blocks import Values
 from ..._model.tracing import Traced
-
-Values = Array | np.ndarray
 
 
 class CurveModel(Record):

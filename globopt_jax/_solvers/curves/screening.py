@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.least_squares import DEPENDENT, factor
 from ..._backend.linalg import combine
 from ..._backend.pool import put
 from ..._backend.record import Record, static
+from ..._engine.blocks import each
 from . import losses
-from .batches import each
 from .columns import Expansion, Separable, coefficients, jacobian
 from .records import Values
 from .samples import Samples
-from .squares import DEPENDENT, factor
 from .structure import Form
 
 # A curve's own table is evaluated this many entries at a time.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engine.blocks import Host, Index, Runner
 from .attempts import Best, attempt
-from .batches import Host, Index, Runner
 from .descent import Outcome, rough_variance
 from .problem import Problem
 from .records import Values

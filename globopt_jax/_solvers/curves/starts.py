@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from .batches import Host, Runner
+from ..._engine.blocks import Host, Runner
 from .problem import Problem
 from .records import Values
 from .samples import Batch

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.memory import device_memory
-from .batches import Host, Runner
+from ..._engine.blocks import Host, Runner
 from .columns import Expansion
 from .design import Design, size_class, turning_speeds
 from .problem import Problem

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.least_squares import DEPENDENT, column_sizes, factor, solve_damped, times, total
 from ..._backend.linalg import combine, dot
 from ..._backend.record import Record
+from ..._engine.blocks import each
 from . import losses
-from .batches import each
 from .columns import Expansion, coefficients, jacobian
 from .records import Values
 from .samples import Samples
-from .squares import DEPENDENT, column_sizes, factor, solve_damped, times, total
 from .structure import Form
 
 

@@ -1,6 +1,6 @@
 """Running per-curve functions on many curves: from the host, or inside a trace.
 
-The search is written once against `Runner`. The host gathers the curves that still need work into
+A curve fit is written once against `Runner`. The host gathers the curves that still need work into
 blocks of a fixed width, so that one compiled program serves a batch of any size. A trace has fixed
 shapes, and masks the others.
 """
@@ -15,17 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
-from ..._backend.device import is_serial
-from ..._backend.kernel import in_kernels
-from ..._backend.memory import aligned_zeros
-from ..._backend.pool import put, row_at, select
-from ..._backend.programs import Programs
-from .records import Values
+from .._backend.device import default_device, is_serial
+from .._backend.kernel import in_kernels
+from .._backend.memory import aligned_zeros
+from .._backend.pool import put, row_at, select
+from .._backend.programs import Program, Programs
 
 R = TypeVar("R")
 T = TypeVar("T")
 
+Values = Array | np.ndarray
 Index = int | Array
 # From the rows, the state and the flags, the next state.
 Stage = Callable[[R, T, Values], T]
@@ -35,6 +36,8 @@ _CPU_BYTES, _DEVICE_BYTES = 2**22, 2**27
 _CPU_WIDTH = 1024
 # An accelerator takes the narrowest of these that holds the curves at hand.
 _DEVICE_WIDTHS = (64, 1024, 16384)
+# The rows that a trace works on at a time.
+_CPU_GROUP, _DEVICE_GROUP = 16, 1024
 # From this size on, it pays to lay out an input so that XLA need not copy it at every call.
 _ALIGNED_BYTES = 2**15
 
@@ -71,6 +74,18 @@ def block_width(row_bytes: int, count: int) -> int:
         wide_enough = (width for width in _DEVICE_WIDTHS if width >= count)
         budget, most = _DEVICE_BYTES, next(wide_enough, _DEVICE_WIDTHS[-1])
     return min(most, 1 << max(budget // row_bytes, 1).bit_length() - 1)
+
+
+def in_groups(function: Callable[[Array], T], count: int) -> T:
+    """Trace `function` of some indices below `count`, for a group at a time to bound its memory."""
+    size = min(count, _CPU_GROUP if is_serial() else _DEVICE_GROUP)
+    groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], lax.map(function, groups))
+
+
+def fit_for_vmap(function: Callable[..., T]) -> Callable[..., T]:
+    """Make `vmap` loop over a function that uses `each`, where a kernel could not be batched."""
+    return sequential_vmap(function) if is_serial() else function
 
 
 def rows_at(tree: T, index: Values) -> T:
@@ -135,6 +150,10 @@ class Runner(abc.ABC):
     def switch(self, index: Index, branches: Sequence[Callable[[], T]]) -> T:
         """Call one of the branches."""
 
+    def for_burst(self, inputs: T) -> T:
+        """Do the same for the inputs of one block. A CPU reads them where they are."""
+        return inputs if is_serial() else self.resident(inputs)
+
     def call(self, step: Callable[..., T], *inputs: object, **fixed: Hashable) -> T:
         return self.compiled(step, *inputs, **fixed)(*inputs)
 
@@ -181,14 +200,25 @@ class Tracing(Runner):
 
 
 class Host(Runner):
+    """It must be used under one configuration of JAX."""
+
     xp = np
+
+    def __init__(self) -> None:
+        self._programs: dict[Hashable, Program] = {}
 
     def compiled(
         self, step: Callable[..., T], *like: object, **fixed: Hashable
     ) -> Callable[..., T]:
         """Begin to compile in another thread, unless that was done before."""
-        programs = Programs.of(like, tuple(fixed.items()), stored=True)
-        return programs.program(step.__name__, lambda: step.lower(*like, **fixed))  # type: ignore[attr-defined]
+        leaves, structure = jax.tree.flatten(like)
+        settings, name = tuple(fixed.items()), step.__name__
+        # This key is far quicker to make than that of `Programs`.
+        key = name, settings, structure, default_device(), *((a.shape, a.dtype) for a in leaves)
+        if key not in self._programs:
+            lower = lambda: step.lower(*like, **fixed)  # type: ignore[attr-defined]
+            self._programs[key] = Programs.of(like, settings).program(name, lower)
+        return self._programs[key]
 
     def resident(self, inputs: T) -> T:
         return jax.device_put(inputs)

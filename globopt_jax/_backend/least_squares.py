@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._backend.control import repeat_while
-from ..._backend.device import is_serial
-from ..._backend.linalg import combine, diagonal, dot
-from ..._backend.pool import put, row_at
+from .control import repeat_while
+from .device import is_serial
+from .linalg import combine, diagonal, dot
+from .pool import put, row_at
 
 T = TypeVar("T")
 

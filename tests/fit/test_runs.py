@@ -2,11 +2,13 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +59,13 @@ def test_a_stopped_fit_carries_on_from_its_checkpoint_or_its_result(tmp_path):
     assert_same(fit(changed, retry=part), whole)
     with pytest.raises(ValueError, match="same curves"):
         fit(retry=part)
+
+
+def test_a_checkpoint_of_format_2_still_resumes(tmp_path):
+    """`fit(checkpoint=..., time_limit=1e-9, batch_size=5)` wrote the sample."""
+    folder = shutil.copytree(Path(__file__).parent / "samples" / "checkpoint-2", tmp_path / "run")
+    assert fit(checkpoint=folder, time_limit=0).success.sum() == 5
+    assert_same(fit(checkpoint=folder), clean(), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

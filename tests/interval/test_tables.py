@@ -61,6 +61,16 @@ def test_a_state_is_resumed_by_its_own_model_alone():
     assert (wrong.status, wrong.lower_bound) == (go.Status.INVALID_INPUT, -np.inf)
 
 
+@pytest.mark.slow
+def test_a_state_passes_between_the_forms_though_jax_rounds_its_data():
+    fun = lambda a, b, k: bowl(a, b) + jnp.mean(jax.scipy.special.gammaln(k) * a * b) / 100
+    args = (np.linspace(0.3, 9, 12),)
+    half = prove(fun, args=args, max_evals=40, keep_state=True)
+    assert jax.jit(lambda state, args: prove(fun, args=args, state=state))(
+        half.state, args
+    ).certified
+
+
 def test_a_rule_that_is_wrong_only_at_the_incumbent_is_caught(monkeypatch):
     """The fixed points of the check all lie where this rule for the cube root is right."""
     wrong = scalar_rules._function(lambda x: x - (1 - x) * ops.LESS(x, 1e-3))

@@ -103,10 +103,8 @@ class SplitLanes:
         """Take steps until each occupied lane has finished, or made `pause` evaluations."""
         # A turn in any phase tells which one is due.
         waiting = np.where(occupied, self._usual[0], NO_PHASE).astype(np.int32)
-        leaves, (due, pause) = (
-            self._bound().leaves,
-            jax.device_put((waiting, pause), default_device()),
-        )
+        due, pause = jax.device_put((waiting, pause), default_device())
+        leaves = self._bound().leaves
         while (which := _busiest(waiting)) != NO_PHASE:
             phase = self._phase(which)
             found = phase.evaluator.found if phase.evaluator else []

@@ -31,6 +31,10 @@ class Tables(Protocol[T]):
     def is_shareable(self) -> bool:
         """Whether it is free of the user's code. If not, the run is fused."""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is free of rounding. If not, it is compiled as the fused form would be."""
+
     def load(self) -> T:
         """Return the arrays that follow from these."""
 
@@ -76,15 +80,16 @@ class Binder:
         self._points = tasks.with_lanes(jax.ShapeDtypeStruct((example.n,), example.dtype))
         self._tables = jax.jit(self._tabulate).eval_shape(tasks.leaves, self._points)
         self._shared = Programs.of(self._tables, "load", stored=True)
-        self._loaded = tasks.with_lanes(_loaded_shapes(self._tables.example))
+        tables = self._tables.example
+        self._loaded, self._is_exact = tasks.with_lanes(_loaded_shapes(tables)), tables.is_exact
 
     def programs(self) -> tuple[Program, Program]:
         """Return the program that gives the tables, and the one that loads them."""
         tabulate = lambda: jax.jit(self._tabulate).lower(self._tasks.leaves, self._points)
         load = lambda: jax.jit(self._load, keep_unused=True).lower(self._tables.leaves)
-        # They run twice in a segment, which repays optimizing only the loading of many lanes.
+        # They run twice in a segment, too seldom to repay optimizing but for loading many lanes.
         return (
-            self._own.program("tabulate", tabulate, optimize=False),
+            self._own.program("tabulate", tabulate, optimize=not self._is_exact),
             self._shared.program("load", load, optimize=self._tasks.width is not None),
         )
 

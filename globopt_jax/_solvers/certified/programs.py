@@ -115,12 +115,14 @@ class Tables(Record):
 
     Attributes:
         stages: The name of each program of the bundle, with the sizes of its outputs.
+        is_exact: False if the fingerprint covers data that JAX has computed with rounding.
     """
 
     fingerprint: Array
     bundle: Bundle
     sample: Sample | None
     stages: tuple[tuple[str, tuple[int, ...]], ...] = static()
+    is_exact: bool = static()
 
     @classmethod
     def build(cls, task: Task, names: Sequence[str], incumbent: Array) -> Self:
@@ -133,7 +135,9 @@ class Tables(Record):
         )
         sample = design.check and Sample.taken(task, incumbent)
         stages = tuple((name, plan.sizes) for name, plan in design.plans.items())
-        return cls(design.fingerprint, bundle, sample, stages)
+        return cls(
+            design.fingerprint, bundle, sample, stages, not design.model.graph.has_rounded_data
+        )
 
     @property
     def is_shareable(self) -> bool:

@@ -183,10 +183,12 @@ class Graph:
         integer_ranges: What has been worked out of the least and greatest value of integer nodes.
         special_powers: Whether `nan**0` and `1**nan` are 1, as they must be for an enclosure.
         has_special_power: Whether that has added nodes.
+        has_rounded_data: Whether JAX computed some of the data in floating point, having no rule.
     """
 
     def __init__(self, special_powers: bool = True) -> None:
         self.special_powers, self.has_special_power = special_powers, False
+        self.has_rounded_data = False
         self.size = 0
         self.data: list[tuple[Array, list[Node]]] = []
         self.integer_ranges: dict[Node, tuple[float, float]] = {}

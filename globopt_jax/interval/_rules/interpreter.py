@@ -120,6 +120,7 @@ class Interpreter:
             if missing or any(map(_varies, operands)):
                 return _refusal(eqn, str(error))
             data = [_as_data(x, atom.aval) for x, atom in zip(operands, eqn.invars, strict=True)]
+            self.graph.has_rounded_data = True
             return self._by_jax(eqn, data)
 
     def _by_jax(self, eqn: JaxprEqn, data: list[Any]) -> list[Any]:

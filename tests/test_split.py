@@ -138,6 +138,7 @@ def test_packing_keeps_every_leaf():
 _SCRIPT = """
 import sys, jax, jax.numpy as jnp, globopt_jax as go
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 listen = lambda event, seconds, fun_name=None, **_: print(fun_name)
 jax.monitoring.register_event_duration_secs_listener(listen)
 problem = go.Problem(lambda x: jnp.sum((x - float(sys.argv[2])) ** 2), [0, 0], [5, 5])
@@ -154,12 +155,13 @@ def test_a_new_process_finds_the_solver_in_the_cache(tmp_path):
         return "turn" in lines
 
     assert traces_solver(1.0)
-    assert not traces_solver(2.0)
+    # The files that replace these must be whole, although JAX's own cache now has the programs.
     for turn, file in enumerate((tmp_path / "globopt_jax").iterdir()):
         data = bytearray(file.read_bytes())
         data[len(data) // 2] ^= 0xFF
         file.write_bytes(data if turn % 2 else data[:100])
-    assert traces_solver(3.0)
+    assert traces_solver(2.0)
+    assert not traces_solver(3.0)
 
 
 def test_compiling_is_announced_only_when_asked_or_watched(capsys, monkeypatch):

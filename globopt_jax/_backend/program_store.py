@@ -22,6 +22,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.mlir import ir
 
 from .compat import describe_hardware
 from .device import default_device, target_platform
@@ -87,18 +88,26 @@ class Store:
         load = serialize_executable.deserialize_and_load
         return load(code, inputs, outputs, device.client, [device])  # type: ignore[no-any-return]
 
-    def write_program(
-        self, name: Hashable, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled
-    ) -> None:
-        # JAX loads LAPACK when it lowers a call to it, and crashes if that has not happened.
-        if "@lapack" in lowered.as_text():
-            return
+    def write_program(self, name: Hashable, compiled: jax.stages.Compiled) -> None:
+        """Write a program for which `prepare_to_store` held."""
         # Not every back end can serialize every program.
         with contextlib.suppress(ValueError, RuntimeError):
             self.write(name, serialize_executable.serialize(compiled))
 
     def _path(self, name: Hashable) -> Path:
         return self.folder / hashlib.sha256(f"{self.description}{name!r}".encode()).hexdigest()
+
+
+def prepare_to_store(lowered: jax.stages.Lowered) -> bool:
+    """Say whether a program can be stored, and if so see to it that it is really compiled."""
+    # JAX loads LAPACK when it lowers a call to it, and crashes if that has not happened.
+    if "@lapack" in lowered.as_text():
+        return False
+    # What JAX takes from its own cache is serialized without its code. A new name is not there.
+    module: ir.Module = lowered.compiler_ir()
+    name = f"{module.operation.attributes['sym_name'].value}_{uuid.uuid4().hex}"
+    module.operation.attributes["sym_name"] = ir.StringAttr.get(name, module.context)
+    return True
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 import jax
 
 from .device import default_device
-from .program_store import Store
+from .program_store import Store, prepare_to_store
 
 T = TypeVar("T")
 
@@ -91,13 +91,14 @@ class Programs:
             future.set_result(loaded)
             return future
         lowered = lower()
+        store = store if store and prepare_to_store(lowered) else None
 
         def compile_and_store() -> jax.stages.Compiled:
             compiled = lowered.compile(
                 None if optimize or device.platform != "cpu" else _UNOPTIMIZED
             )
             if store:
-                store.write_program(name, lowered, compiled)
+                store.write_program(name, compiled)
             return compiled
 
         return _compilers(os.getpid()).submit(compile_and_store)

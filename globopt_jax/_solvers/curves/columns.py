@@ -63,7 +63,10 @@ class Separable(Record):
             places = [operand.places for operand in operands if isinstance(operand, _Places)]
             if move and len(places) == len(operands):
                 return [_Places(np.asarray(moved)) for moved in move(places, equation.params)]
-            return _apply_for_slopes(equation, list(map(resolved, operands)))
+            # The guards of the slopes are not linear in them, so reverse mode cannot take them.
+            is_reverse = "custom_vjp_call" in self.function.trace.primitives
+            applied = apply if is_reverse else _apply_for_slopes
+            return applied(equation, list(map(resolved, operands)))
 
         operands = [_Places(self.structure.places), *jax.tree.leaves((self.shared, own))]
         (values,) = replay(self.function.trace.runnable, self.function.consts, operands, rule)

@@ -18,7 +18,7 @@ from .training import CONDITIONAL_SPACE, SPACE, STAGES
 
 SEEDS = range(5)
 TRIALS = 200
-CONDITIONAL_TRIALS, CONDITIONAL_STAGES, CONDITIONAL_SEEDS = 96, 5, range(10)
+CONDITIONAL_TRIALS, CONDITIONAL_STAGES, CONDITIONAL_SEEDS = 96, 5, range(20)
 
 
 class Run(NamedTuple):
@@ -39,9 +39,9 @@ def median(search, count, seeds=SEEDS) -> Run:
 
 
 def compile_time(search) -> float:
-    """Return how much longer a short search takes the first time."""
+    """Return how much more CPU time a short search takes the first time."""
     jax.clear_caches()
-    return timed(search, 16, 0).wall - timed(search, 16, 0).wall
+    return timed(search, 16, 0).cpu - timed(search, 16, 0).cpu
 
 
 def with_sweep(fun, space, direction, count, seed):
@@ -103,21 +103,23 @@ def early_stopping(tasks) -> None:
         theirs = functools.partial(with_optuna, pruned_objective(task), task.direction)
         our_wait, their_wait = compile_time(ours), compile_time(theirs)
         peer = median(theirs, TRIALS)
-        runs = {count: median(ours, count) for count in (TRIALS // 2, TRIALS)}
+        runs = {count: median(ours, count) for count in (TRIALS // 2, 3 * TRIALS // 4, TRIALS)}
         contenders = [("Optuna", TRIALS, peer), *(("`sweep`", *item) for item in runs.items())]
         for name, count, run in contenders:
             share, times = run.stages / count / STAGES, map(duration, (run.cpu, run.wall))
             row = [name, count, f"{run.best:.4f}", f"{share:.0%}", *times]
-            rows.append([task.name * (run is peer), *row, ratio(peer.wall / run.wall)])
-        even = (our_wait - their_wait) / (peer.wall - runs[TRIALS].wall) * TRIALS
-        waits.append([task.name, duration(our_wait), duration(their_wait), f"{max(even, 0):.0f}"])
+            ratios = ratio(peer.cpu / run.cpu), ratio(peer.wall / run.wall)
+            rows.append([task.name if run is peer else "", *row, *ratios])
+        saving = (peer.cpu - runs[TRIALS].cpu) / TRIALS
+        even = max(math.ceil((our_wait - their_wait) / saving), 1) if saving > 0 else "never"
+        waits.append([task.name, duration(our_wait), duration(their_wait), even])
         count = math.ceil(runs[TRIALS].stages / STAGES)
         whole = median(functools.partial(with_sweep, task.whole, SPACE, task.direction), count)
         wholes.append([task.name, f"{runs[TRIALS].best:.4f}", count, f"{whole.best:.4f}"])
-    header = ["Task", "", "Trials", "Best", "Stages run", "CPU", "Wall", "Optuna's wall / this"]
+    header = ["Task", "", "Trials", "Best", "Stages run", "CPU", "Wall", "CPU gain", "Wall gain"]
     table(f"Against TPE with Hyperband: medians of {len(SEEDS)} seeds, in float32", header, rows)
     header = ["Task", "`sweep` compiles for", "Optuna's step compiles for", "Break-even trials"]
-    table("The first call", header, waits)
+    table("The first call, in CPU time", header, waits)
     header = ["Task", f"Best of {TRIALS} staged trials", "Whole trials at that cost", "Their best"]
     table("Against whole trials", header, wholes)
 
@@ -130,8 +132,12 @@ def conditional(task) -> None:
         value = float(train(*suggest(trial, CONDITIONAL_SPACE)))
         return value if math.isfinite(value) else math.inf
 
+    def fun(params):
+        options = {name: value for name, value in params.items() if isinstance(value, str)}
+        return train(tuple(options.items()), {n: params[n] for n in params.keys() - options})
+
     contenders = {
-        "`sweep`": functools.partial(with_sweep, whole, CONDITIONAL_SPACE, task.direction),
+        "`sweep`": functools.partial(with_sweep, fun, CONDITIONAL_SPACE, task.direction),
         "Optuna TPE": functools.partial(with_optuna, objective, task.direction),
     }
     rows = []

@@ -86,6 +86,29 @@ def test_one_device_gives_what_several_do(study):
     assert alone.trials == study.trials
 
 
+def test_pruning_beats_whole_trials_at_the_same_cost(study):
+    cost = math.ceil(len(study.trials) * share_run(study))
+    assert study.best.value < go.sweep(STAGED, PLANE, max_evals=cost, min_stages=27).best.value
+
+
+@pytest.mark.parametrize("crossing", [False, True])
+def test_a_slow_start_is_forgiven_where_others_have_caught_up(crossing):
+    study = go.Study({"slowness": go.Uniform(0, 1)}, min_stages=2)
+    for slowness in np.linspace(1, 0, 12):
+        trial = study.enqueue({"slowness": slowness})
+        curve = [3, 2 + slowness, 1 - slowness if crossing else slowness]
+        for stage, value in enumerate(curve):
+            study.report(trial, stage, value)
+        study.tell(trial, curve[-1])
+    # Each of those was the best so far and passed. Trials that fail make room at the rung.
+    for slowness in np.linspace(0.5, 0.51, 12):
+        trial = study.enqueue({"slowness": slowness})
+        assert study.report(trial, 0, 3) and not study.report(trial, 1, None)
+    study.ask()
+    slow = study.enqueue({"slowness": 0.95})
+    assert study.report(slow, 0, 3) and study.report(slow, 1, 2.95) == crossing
+
+
 def test_min_stages_delays_pruning_or_turns_it_off():
     def lengths(staged=STAGED, **options):
         return {len(t.curve) for t in go.sweep(staged, PLANE, max_evals=24, **options).trials}

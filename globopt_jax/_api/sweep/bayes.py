@@ -13,7 +13,7 @@ import numpy as np
 from ..._backend.sobol import sobol
 from .forecast import Outcome
 from .space import Codes, Space, as_codes
-from .surrogate import Kernel, Posterior, normal_scores, smooth
+from .surrogate import Kernel, Posterior, Regression, normal_scores
 
 _ROUND = 128
 _SPARES = 512
@@ -68,8 +68,8 @@ class Bayes:
         if not _varies(told):
             return None
         x, y, _ = self._data(told, self._model_size)
-        kernel = Kernel.fit(x, y, self._space.ordered)
-        return lambda codes: smooth(kernel, x, y, self._space.to_unit(codes))
+        regression = Regression(Kernel.fit(x, y, self._space.ordered), x, y)
+        return lambda codes: regression.mean(self._space.to_unit(codes))
 
     def _opening(self, start: int, count: int, lanes: int) -> list[Codes]:
         def points(start: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 
-from .forecast import Forecast, Outcome, outcomes
+from .forecast import Forecast, Outcome, is_final, outcome_of
 from .row import Row
 from .space import Space
 
@@ -16,11 +16,13 @@ from .space import Space
 _REDUCTION = 3
 # Only so many recent trials are rivals. Proposals improve, so most would beat the early ones.
 _RIVALS = 26
-# Once more than this share of the rivals have passed, only one that beats them all does. That holds
+# No more than this share passes a rung, but for a trial that beats all its rivals. That holds
 # a sweep of 27 stages to about 30% of them.
 _MOST_PASSES = 0.6
 # By default a trial of many stages is first judged after this share of them.
 _FIRST_SHARE = 1 / 27
+# The forecast is fitted for each proposal, and otherwise once more than so many trials are new.
+_MOST_UNSEEN = 32
 
 
 class Halving:
@@ -34,14 +36,18 @@ class Halving:
         """Suit the rungs to trials of so many stages."""
         self._first = self._min_stages or max(math.floor(stages * _FIRST_SHARE), 1)
         self._forecast: Forecast | None = None
+        self._fitted_at = 0
 
     def informs(self, row: Row) -> bool:
         """Whether a trial has an outcome."""
-        return row.state in ("done", "failed") or len(row.curve) >= self._first
+        return is_final(row) or len(row.curve) >= self._first
 
     def outcomes(self, rows: Iterable[Row]) -> list[Outcome]:
-        rows = [row for row in rows if row.outside is None and self.informs(row)]
-        return outcomes(self._space, rows, self._rungs_of(rows), self.sign)
+        rows = list(rows)
+        informing = [row for row in rows if row.outside is None and self.informs(row)]
+        if all(map(is_final, informing)):
+            return [outcome_of(row, self.sign) for row in informing]
+        return self._fit(rows).outcomes(informing)
 
     def goes_on(self, row: Row, rows: dict[int, Row]) -> bool:
         """Judge a trial after its latest stage, which must be finite."""
@@ -56,7 +62,7 @@ class Halving:
         if all(own < loss for loss in losses):
             return True
         passed = {r.number for r in sound if _has_passed(r, count, row.number)}
-        if len(passed) > _MOST_PASSES * field:
+        if len(passed) + 1 > _MOST_PASSES * field:
             return False
         mine, *theirs = self._standings([row, *sound], count, [own, *losses], rows)
         # Of equal trials, the earlier ones pass until the rung's share is full.
@@ -77,20 +83,24 @@ class Halving:
     def _standings(
         self, field: Sequence[Row], count: int, losses: list[float], rows: dict[int, Row]
     ) -> list[tuple[float, float]]:
-        """Return what trials are ranked by. The forecast is fitted again for each new batch."""
-        if self._forecast is None or any(r.number not in self._forecast.places for r in field):
-            inside = [row for row in rows.values() if row.outside is None]
-            self._forecast = Forecast(self._space, inside, self._rungs_of(inside), self.sign)
-        finals = self._forecast.final(field, [count] * len(field), losses)
-        return list(zip(finals, losses, strict=True))
+        """Return what trials are ranked by."""
+        forecast = self._forecast
+        if forecast is None or len(rows) > self._fitted_at + _MOST_UNSEEN:
+            forecast = self._fit(list(rows.values()))
+        forecast.cover(row for row in rows.values() if row.outside is None)
+        return list(zip(forecast.final(field, [count] * len(field), losses), losses, strict=True))
+
+    def _fit(self, rows: Sequence[Row]) -> Forecast:
+        inside = [row for row in rows if row.outside is None and self.informs(row)]
+        rungs = self._rungs(max((len(row.curve) for row in inside), default=0))
+        self._forecast = Forecast(self._space, inside, rungs, self.sign)
+        self._fitted_at = len(rows)
+        return self._forecast
 
     def _rungs(self, most: int) -> list[int]:
         """Return the counts of stages, up to `most`, after which trials are judged."""
         counts = (self._first * _REDUCTION**k for k in itertools.count())
         return list(itertools.takewhile(lambda count: count <= most, counts))
-
-    def _rungs_of(self, rows: Sequence[Row]) -> list[int]:
-        return self._rungs(max((len(row.curve) for row in rows), default=0))
 
 
 def _has_passed(rival: Row, count: int, judged: int) -> bool:

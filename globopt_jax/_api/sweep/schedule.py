@@ -16,10 +16,14 @@ from .vectorized import Vectorized
 
 # A group whose lanes are not full waits for more trials, but for no more than so many rounds.
 _PATIENCE = 4
-# No more trials are handed out while over this many batches of them are under way or waiting.
-_MOST_BATCHES = 2
+# No more trials are handed out while over this many lots of them are under way or waiting.
+_MOST_LOTS = 2
 # The next batch is chosen once the waiting trials would fill less than this share of the lanes.
 _RESERVE = 0.25
+# After so many batches, two are chosen at a time, which costs little more than one.
+_EARLY_BATCHES = 8
+# In a conditional space, results are looked at after each group, or after this many trials.
+_LEAST_LOOK = 4
 
 
 def count_told(dispatcher: Dispatcher) -> int:
@@ -35,6 +39,8 @@ def run_whole(
 ) -> Generator[int, None, None]:
     """Evaluate batches, and yield the count of results that each adds."""
     evaluate = Vectorized(fun, dispatcher.space, batch_size)
+    if dispatcher.space.conditions and dispatcher.sampler is None:
+        batch_size = min(batch_size, max(evaluate.lanes, _LEAST_LOOK))
     told = count_told(dispatcher)
     while told < max_evals and not stopped():
         rows = dispatcher.hand_out(min(batch_size, max_evals - told), evaluate.lanes)
@@ -68,7 +74,7 @@ class StagedRun:
         self._lanes: dict[Codes, Lanes] = {}
         self._waiting: dict[Codes, collections.deque[Row]] = {}
         self._held: set[int] = set()
-        self._spent = False
+        self._begun, self._spent = 0, False
         dispatcher.halving.expect(staged.stages)
 
     def rounds(self) -> Generator[int, None, None]:
@@ -109,11 +115,13 @@ class StagedRun:
 
     def _fetch(self) -> bool:
         """Take more trials if that is allowed, and say whether any came."""
-        crowded = len(self._held) > _MOST_BATCHES * self._batch_size
+        lot = self._batch_size * (1 if self._begun < _EARLY_BATCHES * self._batch_size else 2)
+        crowded = len(self._held) > _MOST_LOTS * lot
         if self._spent or crowded or self._stopped():
             return False
-        rows = self._dispatcher.hand_out(self._batch_size, self._width, self._max_evals)
+        rows = self._dispatcher.hand_out(lot, self._width, self._max_evals)
         self._held.update(row.number for row in rows)
+        self._begun += len(rows)
         for row in rows:
             setting = self._dispatcher.space.setting(row.codes)
             self._waiting.setdefault(setting, collections.deque()).append(row)

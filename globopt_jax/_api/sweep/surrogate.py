@@ -4,6 +4,7 @@ It runs in NumPy, because its sizes change with every trial and each new size wo
 """
 
 import dataclasses
+import math
 import statistics
 from collections.abc import Callable
 from typing import Self
@@ -12,6 +13,10 @@ import numpy as np
 
 _FIT_STEPS = 12
 _LEAST_NOISE = 1e-7
+# OpenBLAS wakes its threads for larger products and factors. At these sizes they save nothing, and
+# they then spin on the cores that train the trials.
+_TILE_PRODUCTS = 2**18
+_BLOCK = 48
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Kernel:
 
         def covariance(a: np.ndarray) -> np.ndarray:
             a = _filled(a, self.ordered)
-            squares = np.column_stack([a, a**2 @ metric, np.ones(len(a))]) @ right
+            squares = _product(np.column_stack([a, a**2 @ metric, np.ones(len(a))]), right)
             for k in unordered:
                 squares += weights[k] * (a[:, k, None] != b[:, k])
             # In place, since a new array of this size costs more than the arithmetic on it.
@@ -87,11 +92,24 @@ def _filled(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(x), 0.5 * ordered, x)
 
 
-def smooth(kernel: Kernel, x: np.ndarray, y: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the posterior mean alone, which far from `x` is the mean of `y`."""
-    covariance = kernel.against(x)
-    weights = np.linalg.solve(covariance(x) + kernel.noise * np.eye(len(x)), y - y.mean())
-    return y.mean() + covariance(points) @ weights  # type: ignore[no-any-return]
+class Regression:
+    """A posterior that can be read at any points. Far from `x`, its mean is that of `y`."""
+
+    def __init__(self, kernel: Kernel, x: np.ndarray, y: np.ndarray) -> None:
+        self._covariance, self._level = kernel.against(x), y.mean()
+        self._whiten = _whitener(self._covariance(x) + kernel.noise * np.eye(len(x)))
+        self._weights = self._whiten.T @ (self._whiten @ (y - self._level))
+        self._amplitude = y.std()
+
+    def mean(self, points: np.ndarray) -> np.ndarray:
+        return self._level + self._covariance(points) @ self._weights  # type: ignore[no-any-return]
+
+    def lower_bound(self, points: np.ndarray, deviations: float) -> np.ndarray:
+        covariance = self._covariance(points)
+        factor = _product(covariance, self._whiten.T)
+        variance = np.maximum(1 - np.einsum("ij,ij->i", factor, factor), 0)
+        mean = self._level + covariance @ self._weights
+        return mean - deviations * self._amplitude * np.sqrt(variance)  # type: ignore[no-any-return]
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
@@ -119,13 +137,12 @@ class Posterior:
         room: int,
     ) -> None:
         noise = kernel.noise + np.pad(doubts, (0, len(x) - len(y)))
-        root = np.linalg.cholesky(kernel.against(x)(x) + np.diag(noise))
-        whiten = _invert_lower(root)
+        whiten = _whitener(kernel.against(x)(x) + np.diag(noise))
         white = whiten[: len(y), : len(y)] @ y
         self._covariance, self._noise = kernel.against(candidates), kernel.noise
         self._candidates, self._rows = candidates, len(x)
         self._factor = np.empty((len(x) + room, len(candidates)))
-        factor = np.matmul(whiten, self._covariance(x), out=self._factor[: len(x)])
+        factor = self._factor[: len(x)] = _product(whiten, self._covariance(x))
         self._variance = 1 - np.einsum("ij,ij->j", factor, factor)
         self._amplitude = np.sqrt(np.mean(white**2)) or 1.0
         self.mean = white @ self._factor[: len(y)]
@@ -144,13 +161,25 @@ class Posterior:
         self._rows += 1
 
 
-def _invert_lower(matrix: np.ndarray) -> np.ndarray:
-    """Invert a triangular matrix by halves. NumPy's general inverse does eight times the work."""
-    half = len(matrix) // 2
-    if half < 16:
-        return np.linalg.inv(matrix)
-    inverse = np.zeros_like(matrix)
-    inverse[:half, :half] = first = _invert_lower(matrix[:half, :half])
-    inverse[half:, half:] = last = _invert_lower(matrix[half:, half:])
-    inverse[half:, :half] = -last @ matrix[half:, :half] @ first
+def _whitener(matrix: np.ndarray) -> np.ndarray:
+    """Return the inverse of the Cholesky factor, by halves."""
+    if len(matrix) <= _BLOCK:
+        return np.linalg.inv(np.linalg.cholesky(matrix))
+    half, inverse = len(matrix) // 2, np.zeros_like(matrix)
+    inverse[:half, :half] = first = _whitener(matrix[:half, :half])
+    corner = _product(matrix[half:, :half], first.T)
+    inverse[half:, half:] = last = _whitener(
+        matrix[half:, half:] - _product(corner, corner.T.copy())
+    )
+    inverse[half:, :half] = -_product(last, _product(corner, first))
     return inverse
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Multiply two matrices in tiles that are small enough for one thread."""
+    side = math.isqrt(_TILE_PRODUCTS // len(b))
+    product = np.empty((len(a), b.shape[1]))
+    for i in range(0, len(a), side):
+        for j in range(0, b.shape[1], side):
+            np.matmul(a[i : i + side], b[:, j : j + side], out=product[i : i + side, j : j + side])
+    return product

@@ -135,6 +135,14 @@ def test_a_trial_that_diverges_fails_alone_and_leaves_its_lane_clean():
     assert study.best.value < 0.01
 
 
+def test_fast_starters_that_diverge_later_keep_no_one_out():
+    def curve(params):
+        return [-params["x"]] * 12 + [-params["x"] if params["x"] < 0 else None] * 3
+
+    study = by_report(go.Study({"x": PLANE["x"]}), curve, 50)
+    assert study.best.params["x"] == pytest.approx(0, abs=0.05)
+
+
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_branches_have_states_of_their_own(platform, compilations):
     space = {

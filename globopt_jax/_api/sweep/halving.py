@@ -57,11 +57,12 @@ class Halving:
         reached = (r for r in reversed(rows.values()) if len(r.curve) >= count and not r.outside)
         rivals = list(itertools.islice((r for r in reached if r.number != row.number), _RIVALS))
         field = len(rivals) + 1
-        sound = [r for r in rivals if math.isfinite(r.curve[count - 1])]
+        # A rival that later diverged must not keep out the trials that would not.
+        sound = [r for r in rivals if r.state != "failed"]
         own, *losses = [self.sign * r.curve[count - 1] for r in (row, *sound)]
         if all(own < loss for loss in losses):
             return True
-        passed = {r.number for r in sound if _has_passed(r, count, row.number)}
+        passed = {r.number for r in rivals if _has_passed(r, count, row.number)}
         if len(passed) + 1 > _MOST_PASSES * field:
             return False
         mine, *theirs = self._standings([row, *sound], count, [own, *losses], rows)

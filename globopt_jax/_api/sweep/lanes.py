@@ -48,9 +48,8 @@ def _compiled(
             lanes, fresh, columns = jax.tree.map(lambda a: a.reshape(-1, chunk)[i], work[1:])
 
             def begin(held: _Arrays) -> _Arrays:
-                return jax.tree.map(
-                    functools.partial(jax.vmap(_begin), fresh), start(columns), held
-                )  # type: ignore[no-any-return]
+                pairs = zip(start(columns), held, strict=True)
+                return [jax.vmap(_begin)(fresh, first, old) for first, old in pairs]
 
             held = lax.cond(fresh.any(), begin, list, [a[lanes] for a in carry[0]])
             return jax.tree.map(lambda a, new: a.at[lanes].set(new), carry, move(columns, held))  # type: ignore[no-any-return]

@@ -9,6 +9,7 @@ import jax
 # Each is a module of this package with a `run()` that prints its tables.
 BENCHMARKS = [
     "latency",
+    "curves",
     "fits",
     "direct",
     "bfgs",

@@ -36,7 +36,8 @@ from .structure import Form
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-24, 1e12
 # A descent has converged once a step promises less than this share of the cost.
-_TOLERANCE = 1e-10
+# One that takes many steps converges only linearly, and is then further from its end.
+_TOLERANCE, _SLOW_TOLERANCE, _SLOW_STEPS = 1e-10, 1e-13, 6
 # It is given up once a step promises less than this share of what it lacks to be the best.
 _HOPELESS = 1e-2
 # Two points are one minimum if they are within this many squared standard errors.
@@ -284,7 +285,8 @@ def _propose(
     promise = -dot(2 * residuals + image, image)
 
     lag = jnp.maximum(state.cost - goal.best_cost, 0)
-    is_small = promise <= _TOLERANCE * state.cost + state.blur + _HOPELESS * lag
+    tolerance = jnp.where(state.steps > _SLOW_STEPS, _SLOW_TOLERANCE, _TOLERANCE) * state.cost
+    is_small = promise <= tolerance + state.blur + _HOPELESS * lag
     # A promise may be small only because the step is damped.
     is_free = dot(damping * step, damping * step) <= 0.1 * jnp.abs(promise)
     is_free |= state.damping <= _LEAST_DAMPING

@@ -12,7 +12,7 @@ from .descent import Outcome, rough_variance
 from .problem import Problem
 from .records import Values
 from .samples import Batch
-from .starts import PICKS, Screen
+from .starts import PICKS, Screen, Starts
 from .tables import Tables
 from .uncertainty import Appraisal
 
@@ -112,8 +112,8 @@ class Search:
             screens = [
                 functools.partial(self._screen.whole, batch, where, i) for i in range(self._levels)
             ]
-            params, picks = run.switch(level, screens)
-            leading = params[:, 0]
+            found = run.switch(level, screens)
+            leading = found.params[:, 0]
         openers = []
         if batch.guess is not None:
             is_given = xp.isfinite(batch.guess)
@@ -128,23 +128,31 @@ class Search:
         if not self._has_table:
             return self._attempt(batch, best, starts, wanted)
 
-        def others(best: Best) -> Values:
-            top = picks.costs[:, :1]
-            noise = _CLOSE_RIVAL * rough_variance(xp, self._form, batch.samples, best.cost)[:, None]
-            is_close = picks.costs <= top + (1 - _COMPETITIVE) * xp.abs(top) + noise
-            # The second basin is the rival, however poor.
-            rank = np.arange(PICKS)
-            at_first = picks.is_basin & (rank < _FIRST_PICKS) & (is_close | (rank == 1))
-            at_first &= not self._structure.is_large_sum
-            return (where[:, None] & (picks.costs < np.inf) & (at_first | (level > 0)))[:, 1:]
-
         if self._on_host and level == 0:
             # Descents that know the best cost can be given up early.
             best = self._attempt(batch, best, starts, wanted)
-            count = _FIRST_PICKS - 1
-            return self._attempt(batch, best, params[:, 1:][:, :count], others(best)[:, :count])
-        starts = xp.concatenate([starts, params[:, 1:]], axis=1)
-        return self._attempt(batch, best, starts, xp.concatenate([wanted, others(best)], axis=1))
+            return self._attempt(batch, best, *self._others(batch, best, where, found, level, _FIRST_PICKS))
+        others, also = self._others(batch, best, where, found, level, PICKS)
+        starts, wanted = xp.concatenate([starts, others], 1), xp.concatenate([wanted, also], 1)
+        return self._attempt(batch, best, starts, wanted)
+
+    def _others(
+        self, batch: Batch, best: Best, where: Values, found: Starts, level: Index, count: int
+    ) -> tuple[Values, Values]:
+        """Return the starts that follow the first of `count`, and which are worth a descent."""
+        xp, problem, costs, rank = self._xp, self.problem, found.picks.costs, np.arange(PICKS)
+        noise = _CLOSE_RIVAL * rough_variance(xp, self._form, batch.samples, best.cost)[:, None]
+        is_close = costs <= costs[:, :1] + (1 - _COMPETITIVE) * xp.abs(costs[:, :1]) + noise
+        # The second basin is the rival, however poor.
+        at_first = found.picks.is_basin & (rank < _FIRST_PICKS) & (is_close | (rank == 1))
+        wanted = (costs < np.inf) & ((at_first & (not self._structure.is_large_sum)) | (level > 0))
+        # A phase that a bound holds back may go on from the other bound.
+        is_nonlinear = np.arange(self._form.n) >= self._form.linear
+        is_low, is_high = (is_nonlinear & (best.params == a) for a in (problem.lower, problem.upper))
+        wrapped = xp.where(is_low, problem.upper, xp.where(is_high, problem.lower, best.params))
+        is_held = (is_low | is_high).any(axis=1, keepdims=True)
+        starts = xp.concatenate([found.params[:, 1:count], wrapped[:, None]], axis=1)
+        return starts, where[:, None] & xp.concatenate([wanted[:, 1:count], is_held], axis=1)
 
     def _attempt(self, batch: Batch, best: Best, starts: Values, where: Values) -> Best:
         steps = _STEPS if self._on_host else _TRACED_STEPS

@@ -22,6 +22,7 @@ nav:
       - limits.md
       - benchmarks.md
   - Methods:
+      - methods/curve-fits.md
       - methods/default.md
       - methods/partition.md
       - methods/interval.md

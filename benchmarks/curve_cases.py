@@ -1,4 +1,4 @@
-"""Models for curve fits, with true parameters drawn from the whole box, and SciPy's fits of them."""
+"""Models with true parameters drawn from the whole box, and SciPy's fits of them."""
 
 import dataclasses
 import functools
@@ -76,7 +76,9 @@ class Case:
         assert self.slopes is not None
         rows = np.array([*self.slopes(self.x, *params), np.ones_like(y)][: len(params)])
         if self.noise is None:
-            return (rows * (1 - y / self.formula(np, self.x, *params)) / self._residuals(params, y)).T
+            return (
+                rows * (1 - y / self.formula(np, self.x, *params)) / self._residuals(params, y)
+            ).T
         return np.where(np.isnan(y), 0, rows).T
 
 
@@ -132,7 +134,11 @@ def _overlapping(count: int) -> Case:
 _SHORT, _LONG = np.linspace(0, 10, 64), np.linspace(0, 10, 128)
 
 GAUSSIAN = Case(
-    _peaks, _peak_slopes, _SHORT, {"a": (0.5, 5), "mu": (0, 10), "s": (0.15, 2.5), "c": (-1, 1)}, 0.1
+    _peaks,
+    _peak_slopes,
+    _SHORT,
+    {"a": (0.5, 5), "mu": (0, 10), "s": (0.15, 2.5), "c": (-1, 1)},
+    0.1,
 )
 BIEXPONENTIAL = Case(
     lambda xp, x, a, t, b, u: a * xp.exp(-x / t) + b * xp.exp(-x / u),

@@ -54,7 +54,7 @@ def _sweep(
         # Read now, the next row does not keep the others from being updated in place.
         return row_at(rows, k + 1), rows, notes
 
-    return lax.fori_loop(0, count, step, (rows[0], rows, notes), unroll=not is_serial())[1:]  # type: ignore[no-any-return]
+    return lax.fori_loop(0, count, step, (rows[0], rows, notes), unroll=not is_serial())[1:]
 
 
 def factor(*blocks: Array) -> tuple[Array, Array]:

@@ -217,7 +217,7 @@ class Host(Runner):
         key = name, settings, structure, default_device(), *((a.shape, a.dtype) for a in leaves)
         if key not in self._programs:
             lower = lambda: step.lower(*like, **fixed)  # type: ignore[attr-defined]
-            self._programs[key] = Programs.of(like, settings).program(name, lower)
+            self._programs[key] = Programs.of(like, settings, stored=True).program(name, lower)
         return self._programs[key]
 
     def resident(self, inputs: T) -> T:
@@ -280,4 +280,4 @@ class Host(Runner):
         return state
 
     def switch(self, index: Index, branches: Sequence[Callable[[], T]]) -> T:
-        return branches[index]()
+        return branches[int(index)]()

@@ -1,6 +1,7 @@
 """The model's columns and their derivatives: the only compiled code that depends on its formula."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from .dependence import MOVES
 from .records import Values, as_real
 from .structure import Form, Structure
 
+_Pair = tuple[Array, Array]
+# The columns at a point, and their slopes in the order of `Form.slopes`.
 Expansion = tuple[Array, Array]
 
 # These have a finite slope wherever their operands are finite.
@@ -58,7 +61,7 @@ class Separable(Record):
                 return _taken(theta, places - len(linear))
             return _taken(jnp.concatenate([linear, theta]), places)
 
-        def rule(equation: jex.JaxprEqn, operands: list[Array | _Places]) -> list[Array | _Places]:
+        def rule(equation: jex.JaxprEqn, operands: list[Array | _Places]) -> Sequence[object]:
             move = MOVES.get(equation.primitive.name)
             places = [operand.places for operand in operands if isinstance(operand, _Places)]
             if move and len(places) == len(operands):
@@ -115,14 +118,14 @@ _with_finite_slope.defjvps(lambda slope, *_: _finite(slope))
 
 
 @jax.custom_jvp
-def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+def _sine_and_cosine(angle: Array) -> _Pair:
     # XLA takes these for cheap, and would compute them anew for each column. A quotient it keeps.
     one = lax.optimization_barrier(jnp.ones_like(angle))
     return jnp.sin(angle) / one, jnp.cos(angle) / one
 
 
 @_sine_and_cosine.defjvp
-def _turn(angles: tuple[Array], moves: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _turn(angles: tuple[Array], moves: tuple[Array]) -> tuple[_Pair, _Pair]:
     sine, cosine = _sine_and_cosine(*angles)
     return (sine, cosine), (cosine * moves[0], -sine * moves[0])
 

@@ -142,7 +142,7 @@ class _Reader:
         return self.add(*(n for array in arrays for n in np.unique(array)))
 
     def each(self, rule: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
-        return np.vectorize(functools.cache(rule), [int])(*arrays)  # type: ignore[no-any-return]
+        return np.vectorize(functools.cache(rule), [int])(*arrays)
 
     def summed(self, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         for axis in sorted(axes, reverse=True) if array.ndim else ():
@@ -194,6 +194,8 @@ class _Reader:
             return [self.summed(inputs[0], params["axes"])]
         if name == "dot_general":
             return [self.contracted(equation, inputs)]
+        if name == "scan":
+            return self.scanned(equation, inputs)
         numbers = [self.merged(array) for array in inputs]
         if name == "pad":
             return whole(self.add(*numbers))
@@ -203,8 +205,6 @@ class _Reader:
             return whole(self.add(chosen, filled))
         if name == "conv_general_dilated":
             return whole(self.multiply(*numbers))
-        if name == "scan":
-            return self.scanned(equation, numbers)
         return whole(self.nonlinear(*numbers))
 
     def contracted(self, equation: jex.JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray:
@@ -222,14 +222,15 @@ class _Reader:
         )
         return self.summed(self.each(self.multiply, left, right), range(count))
 
-    def scanned(self, equation: jex.JaxprEqn, numbers: list[int]) -> list[np.ndarray]:
+    def scanned(self, equation: jex.JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
         """Let the description of the carry grow until a further step adds nothing."""
         body = next(iter(inner_jaxprs(equation)))
         constants, carried = scan_sizes(equation.params)
-        carry = slice(constants, constants + carried)
+        numbers = [self.merged(array) for array in inputs[constants:]]
         while True:
-            outputs = [self.merged(a) for a in self.replay(body, list(map(np.array, numbers)))]
-            grown = list(map(self.add, numbers[carry], outputs))
-            if grown == numbers[carry]:
-                return list(map(np.array, grown + outputs[len(grown) :]))
-            numbers[carry] = grown
+            outputs = self.replay(body, [*inputs[:constants], *map(np.array, numbers)])
+            merged = [self.merged(array) for array in outputs]
+            grown = list(map(self.add, numbers[:carried], merged))
+            if grown == numbers[:carried]:
+                return list(map(np.array, grown + merged[carried:]))
+            numbers[:carried] = grown

@@ -134,11 +134,11 @@ def begin(xp: ModuleType, form: Form, starts: Values, where: Values) -> Descent:
 def rough_variance(xp: ModuleType, form: Form, samples: Samples, cost: Values) -> Values:
     """Return the rise in cost that one standard error brings, well enough to steer a search."""
     if form.loss == "poisson":
-        return xp.ones_like(cost)  # type: ignore[no-any-return]
+        return xp.ones_like(cost)
     variance = cost / xp.maximum(samples.used - form.n, 1)
     if form.loss in losses.ROBUST:
         variance = xp.minimum(variance, samples.scale**2)
-    return xp.maximum(variance, (DEPENDENT * np.finfo(cost.dtype).eps) ** 2)  # type: ignore[no-any-return]
+    return xp.maximum(variance, (DEPENDENT * np.finfo(cost.dtype).eps) ** 2)
 
 
 @functools.partial(jax.jit, donate_argnames="state")
@@ -172,12 +172,12 @@ def _advance(
     return _propose(space, state, samples, goal, improved)
 
 
-def _limits(form: Form, params: Array, lower: Array, upper: Array, goal: Goal) -> Limits:
+def _limits(form: Form, params: Array, lower: Values, upper: Values, goal: Goal) -> Limits:
     """Return the limits of a step in as many leading parameters as there are bounds."""
     first, second = np.array(form.ties, int).reshape(-1, 2).T
     eye = np.eye(form.n, len(lower), dtype=params.dtype)
     gaps = jnp.where(goal.keeps_order, params[second] - params[first], jnp.inf)
-    return Limits(lower, upper, eye[first] - eye[second], gaps)
+    return Limits(jnp.asarray(lower), jnp.asarray(upper), eye[first] - eye[second], gaps)
 
 
 def _admit(form: Form, params: Array, goal: Goal) -> Array:
@@ -237,7 +237,9 @@ def _solve_reweighted(
 
     before = params, values, cost = judged(jnp.asarray(state.trial))
     if form.linear:
-        weights = jnp.where(state.steps > 0, losses.reweighted(*compared(values)), samples.focus)
+        weights = jnp.where(
+            state.steps > 0, losses.reweighted(*compared(values)), samples.guiding_weights
+        )
         triangle, _ = factor(
             columns[: form.linear] * weights, ((values - samples.y) * weights)[None]
         )

@@ -29,8 +29,8 @@ def _quantiles(lower: float, upper: float, logarithmic: bool) -> np.ndarray:
     smallest = _DEPTH * max(abs(lower), abs(upper))
     if lower > 0 or upper < 0:
         smallest = min(smallest, abs(lower), abs(upper))
-    ends = np.arcsinh(np.array([lower, upper]) / smallest)
-    by_decades = np.clip(smallest * np.sinh(np.linspace(*ends, len(_GRID))), lower, upper)
+    first, last = np.arcsinh(np.array([lower, upper]) / smallest)
+    by_decades = np.clip(smallest * np.sinh(np.linspace(first, last, len(_GRID))), lower, upper)
     knots = np.union1d(np.linspace(lower, upper, len(_GRID)), by_decades)
     even = (knots - lower) / (upper - lower)
     decades = np.interp(knots, by_decades, _GRID)
@@ -59,7 +59,7 @@ class Design(Record):
         """Return a row for each of a parameter's `values`, at offsets in probability from it."""
         row = self.quantiles[axis]
         moved = xp.interp(xp.interp(values, row, _GRID)[:, None] + offsets, _GRID, row)
-        return moved.astype(values.dtype)  # type: ignore[no-any-return]
+        return moved.astype(values.dtype)
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         pairs = zip(unit.T, self.quantiles, strict=True)
@@ -103,7 +103,7 @@ class Design(Record):
         for start in range(0, len(points), _WINDOW // 2):
             here = line[start : start + _WINDOW // 2]
             near = line[max(start - _WINDOW, 0) : start + len(here) + _WINDOW]
-            squares = sum((axis[here, None] - axis[near]) ** 2 for axis in places.T)
+            squares = np.sum([(axis[here, None] - axis[near]) ** 2 for axis in places.T], axis=0)
             squares[here[:, None] == near] = np.inf
             nearest[here] = near[np.argpartition(squares, count - 1, axis=1)[:, :count]]
         if len(axes) == 1:  # The two nearest could lie on one side.

@@ -4,11 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .records import Values
+
 ROBUST = ("huber", "soft_l1", "cauchy")
 LOSSES = ("squared", "poisson", *ROBUST)
 
 
-def terms(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+def terms(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values) -> Array:
     """Return each sample's share of `chi2`."""
     if loss == "poisson":
         counted = y > 0
@@ -26,7 +28,7 @@ def terms(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) 
     return scale**2 * jnp.log1p(z)
 
 
-def roots(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+def roots(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values) -> Array:
     """Return the signed square roots of `terms`, with finite derivatives at a perfect fit."""
     plain = weights * (values - y)
     if loss == "squared":
@@ -44,13 +46,13 @@ def roots(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) 
     return jnp.where(is_near, close, jnp.sign(plain) * jnp.sqrt(jnp.where(is_near, 1, squares)))
 
 
-def least_mean(y: Array) -> Array:
+def least_mean(y: Values) -> Array:
     """Return the Poisson mean below which `relaxed_terms` departs from the deviance."""
     info = jnp.finfo(y.dtype)
     return jnp.where(y > 0, float(info.tiny) ** 0.25, max(100 * float(info.eps), 1e-10))
 
 
-def relaxed_terms(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+def relaxed_terms(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values) -> Array:
     """Return `terms`, with a steep parabola for a negative Poisson mean, so that it can return."""
     if loss != "poisson":
         return terms(loss, scale, values, y, weights)
@@ -60,10 +62,10 @@ def relaxed_terms(loss: str, scale: ArrayLike, values: Array, y: Array, weights:
     return terms(loss, scale, jnp.maximum(values, least), y, weights) + parabola
 
 
-def reweighted(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+def reweighted(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values) -> Array:
     """Return the weights with which least squares has the gradient of the loss at `values`."""
     if loss == "squared":
-        return weights
+        return jnp.asarray(weights)
     if loss == "poisson":
         return weights / jnp.sqrt(jnp.maximum(values, least_mean(y)))
     z = (weights * (values - y) / scale) ** 2
@@ -72,7 +74,7 @@ def reweighted(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Ar
     return weights / jnp.sqrt(jnp.sqrt(1 + z) if loss == "soft_l1" else 1 + z)
 
 
-def curvature(loss: str, scale: ArrayLike, values: Array, y: Array, weights: Array) -> Array:
+def curvature(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values) -> Array:
     """Return a robust loss's second derivative, as a share of that of `reweighted` squares."""
     z = (weights * (values - y) / scale) ** 2
     if loss == "huber":

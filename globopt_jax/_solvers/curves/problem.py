@@ -106,7 +106,7 @@ class Problem(Record):
             max_steps=np.array(max_steps, np.int32),
         )
         spread = lambda a, like: xp.broadcast_to(xp.asarray(a, like.dtype), (count, *like.shape))
-        return jax.tree.map(spread, plain.replace(**changes), plain)  # type: ignore[no-any-return]
+        return jax.tree.map(spread, plain.replace(**changes), plain)
 
     def admit(self, xp: ModuleType, params: Values) -> Values:
         """Return points in the box and in order. Like components are exchanged whole."""
@@ -122,7 +122,7 @@ class Problem(Record):
             ranked = xp.sort(xp.stack([entries[i] for i in group], axis=-1), axis=-1)
             for rank, i in enumerate(group):
                 entries[i] = ranked[..., rank]
-        return xp.clip(xp.stack(entries, axis=-1), self.lower, self.upper)  # type: ignore[no-any-return]
+        return xp.clip(xp.stack(entries, axis=-1), self.lower, self.upper)
 
     def expand(
         self, run: Runner, params: Values, own: tuple[Values, ...], active: Values

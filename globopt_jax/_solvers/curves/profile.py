@@ -12,6 +12,7 @@ import numpy as np
 from ..._backend.record import Record
 from ..._engine.blocks import Host
 from .problem import Problem
+from .records import Values
 from .samples import Batch
 
 _MOST_ROUNDS, _STEPS = 60, 300
@@ -74,7 +75,7 @@ def _end(
     where: np.ndarray,
     index: int,
     side: int,
-    cost: np.ndarray,
+    cost: Values,
     rise: np.ndarray,
     first: np.ndarray,
 ) -> np.ndarray:

@@ -52,4 +52,4 @@ def _at_bound(xp: ModuleType, model: CurveModel, params: Values, errors: Values)
     for first, second in (pair for group in model.ordered for pair in itertools.pairwise(group)):
         is_tied = params[:, second] - params[:, first] <= slack[:, first]
         flags = flags | (is_tied[:, None] & np.isin(np.arange(model.n), [first, second]))
-    return flags  # type: ignore[no-any-return]
+    return flags

@@ -57,7 +57,7 @@ def shared_weights(xp: ModuleType, curves: Curves) -> Values:
     weights = xp.ones(curves.y.shape[-1], curves.y.real.dtype)
     if curves.weights is not None and not curves.has_own_weights:
         weights = xp.where(xp.isfinite(curves.weights), curves.weights, 0)
-    return xp.tile(weights, 2 if xp.iscomplexobj(curves.y) else 1)  # type: ignore[no-any-return]
+    return xp.tile(weights, 2 if xp.iscomplexobj(curves.y) else 1)
 
 
 def prepare(
@@ -97,18 +97,18 @@ def _focus(xp: ModuleType, loss: str, y: Values, weights: Values, scale: Values)
     if loss == "poisson":
         # The counts alone would be a biased guess of their own variances.
         mean = y.mean(axis=1, keepdims=True)
-        return weights / xp.sqrt(y + xp.where(mean > 0, mean, 1))  # type: ignore[no-any-return]
+        return weights / xp.sqrt(y + xp.where(mean > 0, mean, 1))
     if loss not in ROBUST:
         return None
 
     def median(values: Values) -> Values:
         ranked = xp.sort(xp.where(weights > 0, values, np.inf), axis=1)
         middle = xp.count_nonzero(weights, axis=1)[:, None] // 2
-        return xp.nan_to_num(xp.take_along_axis(ranked, middle, axis=1), posinf=0)  # type: ignore[no-any-return]
+        return xp.nan_to_num(xp.take_along_axis(ranked, middle, axis=1), posinf=0)
 
     distances = weights * xp.abs(y - median(y))
     usual = xp.maximum(_SUSPECT * median(distances), scale[:, None])
-    return weights / xp.sqrt(xp.maximum(distances / usual, 1))  # type: ignore[no-any-return]
+    return weights / xp.sqrt(xp.maximum(distances / usual, 1))
 
 
 def _order(xp: ModuleType, curves: Curves) -> Values:
@@ -121,4 +121,4 @@ def _order(xp: ModuleType, curves: Curves) -> Values:
         order = xp.arange(m)
     if xp.iscomplexobj(curves.y):
         order = xp.concatenate([order, order + m], axis=-1)
-    return xp.broadcast_to(order.astype(np.int32), (count, order.shape[-1]))  # type: ignore[no-any-return]
+    return xp.broadcast_to(order.astype(np.int32), (count, order.shape[-1]))

@@ -1,7 +1,6 @@
 """The global search: a few descents for every curve, and more for those whose fit is in doubt."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -131,7 +130,9 @@ class Search:
         if self._on_host and level == 0:
             # Descents that know the best cost can be given up early.
             best = self._attempt(batch, best, starts, wanted)
-            return self._attempt(batch, best, *self._others(batch, best, where, found, level, _FIRST_PICKS))
+            return self._attempt(
+                batch, best, *self._others(batch, best, where, found, level, _FIRST_PICKS)
+            )
         others, also = self._others(batch, best, where, found, level, PICKS)
         starts, wanted = xp.concatenate([starts, others], 1), xp.concatenate([wanted, also], 1)
         return self._attempt(batch, best, starts, wanted)
@@ -148,7 +149,9 @@ class Search:
         wanted = (costs < np.inf) & ((at_first & (not self._structure.is_large_sum)) | (level > 0))
         # A phase that a bound holds back may go on from the other bound.
         is_nonlinear = np.arange(self._form.n) >= self._form.linear
-        is_low, is_high = (is_nonlinear & (best.params == a) for a in (problem.lower, problem.upper))
+        is_low, is_high = (
+            is_nonlinear & (best.params == a) for a in (problem.lower, problem.upper)
+        )
         wrapped = xp.where(is_low, problem.upper, xp.where(is_high, problem.lower, best.params))
         is_held = (is_low | is_high).any(axis=1, keepdims=True)
         starts = xp.concatenate([found.params[:, 1:count], wrapped[:, None]], axis=1)
@@ -214,7 +217,7 @@ class Search:
 
         def round_(batch: Batch, state: tuple[Best, Values], where: Values) -> tuple[Best, Values]:
             best, left = state
-            usual, further = self._restarts(batch, best.params, where)
+            usual, further = self._restarts(batch, best, where)
             starts = xp.concatenate(usual + further, axis=1)
             is_usual = np.arange(starts.shape[1]) < sum(each.shape[1] for each in usual)
             wanted = where[:, None] & xp.isfinite(starts).all(axis=2) & (is_usual | is_thorough)
@@ -226,9 +229,10 @@ class Search:
         return run.repeat(stage, batch, (best, rounds), lambda state: state[1] > 0)[0]
 
     def _restarts(
-        self, batch: Batch, params: Values, where: Values
+        self, batch: Batch, best: Best, where: Values
     ) -> tuple[list[Values], list[Values]]:
         """Return blocks of starts: the usual ones, and further ones for a doubtful sum."""
+        xp, params = self._xp, best.params
         screen, kinked, everything = (
             self._screen,
             self._structure.kinked,
@@ -241,11 +245,22 @@ class Search:
             covariance = self.problem.appraise(self.run, batch, params, where).covariance
             for i in kinked:
                 # This is how the others follow when one parameter moves by its standard error.
-                path = covariance[:, i] / self._xp.sqrt(covariance[:, i, i, None])
+                path = covariance[:, i] / xp.sqrt(covariance[:, i, i, None])
                 usual.append(params[:, None] + _HOPS[:, None].astype(params.dtype) * path[:, None])
         if not self._structure.is_large_sum:
             return usual, []
         further = [each.params[:, _RESTARTS : 2 * _RESTARTS] for each in moved]
-        pairs = itertools.permutations(self._parts if len(self._parts) <= _MANY_COLUMNS else (), 2)
-        like = [(a, b) for a, b in pairs if len(a.private) == len(b.private)]
-        return usual, further + [screen.split(params, *pair)[:, None] for pair in like]
+        sizes = xp.abs(params) * xp.abs(best.matrix).max(axis=1)
+        weakest = xp.argmin(
+            xp.stack([sizes[:, p.columns].sum(axis=1) for p in self._parts]), axis=0
+        )
+        for host in self._parts:
+            split = xp.full_like(params, np.nan)
+            for i, mover in enumerate(self._parts):
+                if mover != host and len(mover.private) == len(host.private):
+                    start, is_weakest = screen.split(params, mover, host), (weakest == i)[:, None]
+                    split = xp.where(is_weakest, start, split)
+                    if len(self._parts) <= _MANY_COLUMNS:
+                        further.append(xp.where(is_weakest, np.nan, start)[:, None])
+            usual.append(split[:, None])
+        return usual, further

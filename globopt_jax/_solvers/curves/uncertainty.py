@@ -87,7 +87,7 @@ def _appraise(
     return Appraisal(cost, variance, jnp.where(jnp.isfinite(cost), covariance, jnp.nan), pattern)
 
 
-def _sandwich(scores: Array, slopes: Array, samples: Samples, dof: Array) -> tuple[Array, Array]:
+def _sandwich(scores: Array, slopes: Array, samples: Samples, dof: Values) -> tuple[Array, Array]:
     """Return the scale of the cost and that of the covariance for an M-estimate.
 
     This is the sandwich for errors of one distribution, with the correction for few samples of

@@ -1,7 +1,7 @@
 """The five losses, sample by sample. Each is scaled to agree with the square near a perfect fit."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .records import Values
@@ -30,7 +30,7 @@ def terms(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values
 
 def roots(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values) -> Array:
     """Return the signed square roots of `terms`, with finite derivatives at a perfect fit."""
-    plain = weights * (values - y)
+    plain = (values - y) * weights
     if loss == "squared":
         return plain
     near = float(jnp.finfo(values.dtype).eps) ** 0.25
@@ -67,11 +67,11 @@ def reweighted(loss: str, scale: ArrayLike, values: Array, y: Values, weights: V
     if loss == "squared":
         return jnp.asarray(weights)
     if loss == "poisson":
-        return weights / jnp.sqrt(jnp.maximum(values, least_mean(y)))
+        return lax.rsqrt(jnp.maximum(values, least_mean(y))) * weights
     z = (weights * (values - y) / scale) ** 2
     if loss == "huber":
-        return weights / jnp.sqrt(jnp.sqrt(jnp.maximum(z, 1)))
-    return weights / jnp.sqrt(jnp.sqrt(1 + z) if loss == "soft_l1" else 1 + z)
+        return lax.rsqrt(jnp.sqrt(jnp.maximum(z, 1))) * weights
+    return lax.rsqrt(jnp.sqrt(1 + z) if loss == "soft_l1" else 1 + z) * weights
 
 
 def curvature(loss: str, scale: ArrayLike, values: Array, y: Values, weights: Values) -> Array:

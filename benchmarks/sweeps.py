@@ -103,7 +103,7 @@ def early_stopping(tasks) -> None:
         theirs = functools.partial(with_optuna, pruned_objective(task), task.direction)
         our_wait, their_wait = compile_time(ours), compile_time(theirs)
         peer = median(theirs, TRIALS)
-        runs = {count: median(ours, count) for count in (TRIALS // 2, 3 * TRIALS // 4, TRIALS)}
+        runs = {count: median(ours, count) for count in (TRIALS // 2, TRIALS)}
         contenders = [("Optuna", TRIALS, peer), *(("`sweep`", *item) for item in runs.items())]
         for name, count, run in contenders:
             share, times = run.stages / count / STAGES, map(duration, (run.cpu, run.wall))

@@ -26,7 +26,7 @@ class Changes(dict[int, Row]):
 
 
 class Ledger:
-    """The trials of a study without a file.
+    """The trials of a study, in memory.
 
     Attributes:
         rows: The trials by number. Use it only inside `editing`.

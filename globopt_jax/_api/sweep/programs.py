@@ -133,7 +133,7 @@ def is_array(leaf: object) -> bool:
 
 
 def _is_number(output: Any) -> bool:
-    return is_array(output) and np.size(output) == 1 and not jnp.iscomplexobj(output)
+    return is_array(output) and np.size(output) == 1 and not np.iscomplexobj(output)
 
 
 def outline(output: object) -> str:

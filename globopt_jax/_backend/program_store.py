@@ -104,7 +104,7 @@ def prepare_to_store(lowered: jax.stages.Lowered) -> bool:
     if "@lapack" in lowered.as_text():
         return False
     # What JAX takes from its own cache is serialized without its code. A new name is not there.
-    module: ir.Module = lowered.compiler_ir()
+    module: Any = lowered.compiler_ir()
     name = f"{module.operation.attributes['sym_name'].value}_{uuid.uuid4().hex}"
     module.operation.attributes["sym_name"] = ir.StringAttr.get(name, module.context)
     return True

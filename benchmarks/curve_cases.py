@@ -76,9 +76,10 @@ class Case:
         assert self.slopes is not None
         rows = np.array([*self.slopes(self.x, *params), np.ones_like(y)][: len(params)])
         if self.noise is None:
-            return (
-                rows * (1 - y / self.formula(np, self.x, *params)) / self._residuals(params, y)
-            ).T
+            means, roots = self.formula(np, self.x, *params), self._residuals(params, y)
+            # The quotient is 0 / 0 at a perfect fit, and this is its limit.
+            factors = np.divide(1 - y / means, roots, out=means**-0.5, where=np.abs(roots) > 1e-4)
+            return (rows * factors).T
         return np.where(np.isnan(y), 0, rows).T
 
 

@@ -14,7 +14,7 @@ from .curve_cases import CASES, GAUSSIAN, Case
 from .harness import break_even, duration, measure, ratio, table
 
 # Curves for each number of parameters. SciPy's finite differences are timed on fewer.
-_COUNTS, _FEW = {4: 4000, 5: 3000, 7: 2000, 10: 1000}, 200
+_COUNTS, _FEW = {4: 2000, 5: 2000, 7: 1000, 10: 600}, 100
 _COVERAGE_COUNT = 3000
 
 
@@ -22,7 +22,7 @@ def _against_scipy(case: Case) -> list[Any]:
     count = _COUNTS[len(case.bounds)]
     truth, y = case.draw(count)
     jax.clear_caches()
-    ours = measure(lambda: case.fit(y), count, compiles=True, repeats=2)
+    ours = measure(lambda: case.fit(y), count, compiles=True, repeats=1)
     exact = measure(lambda: case.scipy(truth, y), count, compiles=False, repeats=1)
     few = truth[:_FEW], y[:_FEW]
     plain = measure(lambda: case.scipy(*few, exact=False), _FEW, compiles=False, repeats=1)

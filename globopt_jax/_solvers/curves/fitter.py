@@ -52,8 +52,11 @@ class Fitter:
 
     def fit(self, curves: Curves) -> Fits:
         """Fit any number of curves on the default device, NumPy in and out. It is thread-safe."""
+        curves, size = jax.tree.map(np.asarray, curves), self._search.most_curves
+        parts = (curves.take(slice(i, i + size)) for i in range(0, max(len(curves), 1), size))
         with np.errstate(all="ignore"):
-            return _fit(self._search, self._model, jax.tree.map(np.asarray, curves))
+            fits = [_fit(self._search, self._model, part) for part in parts]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *fits)
 
 
 def fit_traced(model: CurveModel, curves: Curves, key: Array | None = None) -> Fits:

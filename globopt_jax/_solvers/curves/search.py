@@ -8,6 +8,7 @@ import numpy as np
 from ..._engine.blocks import Host, Index, Runner
 from .attempts import Best, attempt
 from .descent import Outcome, rough_variance
+from .moves import Moves
 from .problem import Problem
 from .records import Values
 from .samples import Batch
@@ -31,13 +32,13 @@ _FEW_SAMPLES = 24
 _GAIN = 0.01
 # The table of a sum is not worth scoring beyond this many columns that vary.
 _MANY_COLUMNS = 4
-# The places at which a component or a kink is restarted in one round.
-_RESTARTS, _MOST_ROUNDS = 2, 8
-# Kinks make shallow minima close together. Descents begin this many standard errors away.
-_HOPS = np.array([-1.5, -0.5, 0.5, 1.5])
-# The steps of a descent while a sum is built up, in the search, and for the winner if it needs
-# more. A trace would compile the last stage anew, so it allows more steps from the outset.
-_BUILDING_STEPS, _STEPS, _FINAL_STEPS, _TRACED_STEPS = 8, 40, 3000, 300
+# The rounds of restarts, besides one for each component.
+_MOST_ROUNDS = 8
+# The steps of a descent in the search, and for the winner if it needs more. A trace would compile
+# that last stage anew, so it allows more steps from the outset.
+_STEPS, _FINAL_STEPS, _TRACED_STEPS = 40, 3000, 300
+# The states of all descents that the host holds at once take about this many bytes.
+_MOST_BYTES = 2**26
 
 
 class Progress(NamedTuple):
@@ -53,11 +54,19 @@ class Search:
         self.run, self.problem = run, problem
         self._xp, self._form, self._structure = run.xp, problem.form, problem.structure
         self._tables, self._screen = tables, Screen(run, problem, tables)
+        self._moves = Moves(run, problem, self._screen)
         self._on_host = isinstance(run, Host)
         form, self._parts = problem.form, problem.structure.components
         is_long_sum = self._structure.is_large_sum and form.columns - form.fixed > _MANY_COLUMNS
         self._has_table = bool(form.nonlinear) and not is_long_sum
         self._levels = _HOST_LEVELS if self._on_host else _TRACED_LEVELS
+
+    @property
+    def most_curves(self) -> int:
+        """How many curves to search at once, since each may have many descents."""
+        form, descents = self._form, max(PICKS, self._moves.most_restarts)
+        numbers = descents * (form.height + form.n) * (form.n + 1)
+        return max(_MOST_BYTES // (numbers * self.problem.weights.dtype.itemsize), 1)
 
     def build_tables(self) -> None:
         """Build every table now. Under `jit`, one that is built in a branch is lost outside it."""
@@ -95,7 +104,9 @@ class Search:
             # The first table covers a small sum well enough.
             is_due &= (level > 0) | self._structure.is_large_sum | bool(self._structure.kinked)
             best = self._restart(batch, best, where & is_due, level > 0)
-        appraisal = run.choose(where, problem.appraise(run, batch, best.params, where), progress[1])
+        appraisal = run.choose(
+            where, problem.appraise(run, batch, best.params, where), progress.appraisal
+        )
         # A model that does not suit the data leaves a pattern, however well it is fitted.
         is_open = self._has_gained(batch, before, best) | xp.isinf(best.cost)
         return Progress(
@@ -120,7 +131,7 @@ class Search:
                 (xp.where(is_given, batch.guess, leading), is_first & is_given.any(axis=1))
             )
         if self._structure.is_large_sum:
-            openers.append((run.revise(self._build, batch, leading, is_first), is_first))
+            openers.append((run.revise(self._moves.build, batch, leading, is_first), is_first))
         if self._has_table or not self._form.nonlinear:
             openers.append((leading, where & ((level > 0) | (not self._structure.is_large_sum))))
         starts, wanted = (xp.stack(part, axis=1) for part in zip(*openers, strict=True))
@@ -183,84 +194,17 @@ class Search:
         best = best.replace(params=ends.params, cost=ends.cost, converged=converged)
         return Progress(best, problem.appraise(run, batch, best.params, where), where)
 
-    def _build(self, batch: Batch, params: Values, where: Values) -> Values:
-        """Add the components of a sum one at a time, each where it helps most."""
-        run, xp, problem = self.run, self._xp, self.problem
-        # Row i flags the parameters that are present once i components are.
-        present = np.ones((len(self._parts) + 1, self._form.n), bool)
-        for i, part in enumerate(self._parts):
-            present[: i + 1, part.columns + part.private] = False
-        is_off = xp.asarray(~present & (np.arange(self._form.n) < self._form.linear))
-
-        def add(i: Index, params: Values) -> Values:
-            screens = [
-                functools.partial(self._screen.component, batch, where, params, part, present[k])
-                for k, part in enumerate(self._parts)
-            ]
-            lower, upper = (xp.where(is_off[i + 1], 0, a) for a in (problem.lower, problem.upper))
-            starts = xp.clip(run.switch(i, screens).params[:, 0], lower, upper)
-            goals = problem.goals(
-                xp,
-                len(where),
-                lower=lower,
-                upper=upper,
-                keeps_order=False,
-                max_steps=_BUILDING_STEPS,
-            )
-            return problem.descend(run, batch, xp.arange(len(where)), starts, goals, where).params
-
-        return run.count(len(self._parts), add, xp.where(is_off[0], 0, params))
-
     def _restart(self, batch: Batch, best: Best, where: Values, is_thorough: Values | bool) -> Best:
         """Move one component or one kink elsewhere while holding the rest, until that fails."""
         run, xp = self.run, self._xp
 
         def round_(batch: Batch, state: tuple[Best, Values], where: Values) -> tuple[Best, Values]:
             best, left = state
-            usual, further = self._restarts(batch, best, where)
-            starts = xp.concatenate(usual + further, axis=1)
-            is_usual = np.arange(starts.shape[1]) < sum(each.shape[1] for each in usual)
-            wanted = where[:, None] & xp.isfinite(starts).all(axis=2) & (is_usual | is_thorough)
-            after = self._attempt(batch, best, starts, wanted)
+            after = self._attempt(
+                batch, best, *self._moves.restarts(batch, best, where, is_thorough)
+            )
             return after, xp.where(self._has_gained(batch, best, after), left - 1, 0)
 
         rounds = xp.where(where, _MOST_ROUNDS + len(self._parts), 0).astype(np.int32)
         stage = functools.partial(run.revise, round_) if self._on_host else round_
         return run.repeat(stage, batch, (best, rounds), lambda state: state[1] > 0)[0]
-
-    def _restarts(
-        self, batch: Batch, best: Best, where: Values
-    ) -> tuple[list[Values], list[Values]]:
-        """Return blocks of starts: the usual ones, and further ones for a doubtful sum."""
-        xp, params = self._xp, best.params
-        screen, kinked, everything = (
-            self._screen,
-            self._structure.kinked,
-            np.ones(self._form.n, bool),
-        )
-        moved = [screen.component(batch, where, params, part, everything) for part in self._parts]
-        lines = [screen.line(batch, where, params, index) for index in kinked]
-        usual = [each.params[:, :_RESTARTS] for each in moved + lines]
-        if kinked:
-            covariance = self.problem.appraise(self.run, batch, params, where).covariance
-            for i in kinked:
-                # This is how the others follow when one parameter moves by its standard error.
-                path = covariance[:, i] / xp.sqrt(covariance[:, i, i, None])
-                usual.append(params[:, None] + _HOPS[:, None].astype(params.dtype) * path[:, None])
-        if not self._structure.is_large_sum:
-            return usual, []
-        further = [each.params[:, _RESTARTS : 2 * _RESTARTS] for each in moved]
-        sizes = xp.abs(params) * xp.abs(best.matrix).max(axis=1)
-        weakest = xp.argmin(
-            xp.stack([sizes[:, p.columns].sum(axis=1) for p in self._parts]), axis=0
-        )
-        for host in self._parts:
-            split = xp.full_like(params, np.nan)
-            for i, mover in enumerate(self._parts):
-                if mover != host and len(mover.private) == len(host.private):
-                    start, is_weakest = screen.split(params, mover, host), (weakest == i)[:, None]
-                    split = xp.where(is_weakest, start, split)
-                    if len(self._parts) <= _MANY_COLUMNS:
-                        further.append(xp.where(is_weakest, np.nan, start)[:, None])
-            usual.append(split[:, None])
-        return usual, further

@@ -7,6 +7,7 @@ shapes, and masks the others.
 
 import abc
 import functools
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
 from typing import TypeVar
@@ -150,6 +151,12 @@ class Runner(abc.ABC):
     def switch(self, index: Index, branches: Sequence[Callable[[], T]]) -> T:
         """Call one of the branches."""
 
+    def lend(self, width: int, arrays: tuple[Array, Array]) -> None:  # noqa: B027
+        """Offer arrays that a later block of this width may write over."""
+
+    def borrow(self, width: int) -> tuple[Array, Array] | None:
+        return None
+
     def for_burst(self, inputs: T) -> T:
         """Do the same for the inputs of one block. A CPU reads them where they are."""
         return inputs if is_serial() else self.resident(inputs)
@@ -206,6 +213,13 @@ class Host(Runner):
 
     def __init__(self) -> None:
         self._programs: dict[Hashable, Program] = {}
+        self._lent: dict[Hashable, tuple[Array, Array]] = {}
+
+    def lend(self, width: int, arrays: tuple[Array, Array]) -> None:
+        self._lent[width, threading.get_ident()] = arrays
+
+    def borrow(self, width: int) -> tuple[Array, Array] | None:
+        return self._lent.pop((width, threading.get_ident()), None)
 
     def compiled(
         self, step: Callable[..., T], *like: object, **fixed: Hashable

@@ -28,7 +28,7 @@ _MOST_CURVES = {True: 2**14, False: 2**19}
 _MOST_BYTES = {True: 2**23, False: 2**28}
 _FIRST_CURVES = {True: 2**8, False: 2**13}
 # A chunk is the unit of progress and of stopping, so it should take no longer than this.
-_CHUNK_SECONDS = 0.5
+_CHUNK_SECONDS = 2.0
 # A signal does not wake a waiting thread on every system.
 _POLL_SECONDS = 0.25
 

@@ -154,7 +154,7 @@ class Problem(Record):
             curves, goal, state = rows
             samples, own = rows_at((batch.samples, batch.own), curves)
             samples, own, goal = run.for_burst((samples, own, goal))
-            room = self._room(run.xp, len(active))
+            room = run.borrow(len(active)) or self._room(run.xp, len(active))
             evaluate = run.compiled(expand, self.model, state.trial, own, active, room)
             judge = run.compiled(advance, self.space, state, room, samples, goal, active)
 
@@ -164,7 +164,9 @@ class Problem(Record):
                 state, going = judge(self.space, state, expansion, samples, goal, active)
                 return (state, expansion), going
 
-            return run.burst(step, (state, room), active)[0]
+            state, room = run.burst(step, (state, room), active)
+            run.lend(len(active), room)
+            return state
 
         def stage(rows: tuple[Values, Goal], state: Descent, where: Values) -> Descent:
             return run.map(block, (*rows, state), where, self.row_bytes, into=state)

@@ -79,6 +79,8 @@ class Solver(Record, abc.ABC, Generic[S]):
     """The closed range of each numeric option. None is always allowed, for "choose for me"."""
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}
     """The names that each option of that kind may take."""
+    _takes_many_steps: ClassVar[bool] = False
+    """Whether a usual run has so many small steps that it is quicker compiled with the model."""
 
     def __post_init__(self) -> None:
         for name, allowed in self.choices.items():

@@ -31,7 +31,9 @@ class Sizes:
 
 
 def sizes_of(job: Job) -> Sizes | None:
-    """Return the sizes of one instance, or None if its solver must be compiled with the model."""
+    """Return the sizes of one instance, or None if its solver is to be compiled with the model."""
+    if job.solver._takes_many_steps:
+        return None
     if isinstance(job.solver, TableSolver):
         if (solver := bound_shapes(job.solver, job.task)) is None:
             return None

@@ -210,6 +210,7 @@ class Optax(Verified):
     xtol: Any = None
     _traced: Any = dataclasses.field(default=None, kw_only=True, repr=False)
 
+    _takes_many_steps: ClassVar = True
     ranges: ClassVar = {"patience": (1, jnp.inf), "xtol": (0, 1)}
 
     def __post_init__(self) -> None:

@@ -60,6 +60,7 @@ class SimulatedAnnealing(PopulationSolver):
     steps: str = static(default="mixed")
     chains: int = static(default=1)
 
+    _takes_many_steps: ClassVar = True
     ranges: ClassVar = {
         **PopulationSolver.ranges,
         "temperature": (0, 1e30),

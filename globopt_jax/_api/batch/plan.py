@@ -36,8 +36,8 @@ _LANE_BALANCE = 1 / 16
 # An accelerator's chunk goes to and from the host in every segment, so its size is limited.
 _SLOTS_PER_LANE = 8
 _CHUNK_BYTES = 2**28
-# In the split form, enough lanes to hide the cost of a call, and few enough for a core's cache.
-_SPLIT_LANES_IN_TURN = 128
+# In the split form, enough lanes to hide the cost of a call, and few enough bytes to copy quickly.
+_SPLIT_LANES_IN_TURN = 512
 _SPLIT_BYTES = 2**23
 # Lanes that move in step come in powers of four, up to this many.
 _MOST_SPLIT_LANES = 1024
@@ -166,7 +166,8 @@ class Plan:
             workers = workers if self.serial else 1
         if batch.example.task.calls_host:
             workers = 1  # A black box need not be safe to call from two threads.
-        self.workers = max(min(workers, -(-batch.size // self.least)), 1)
+        fewest = self.mesh.size if self.in_turn else self.lanes
+        self.workers = max(min(workers, -(-batch.size // fewest)), 1)
         while self._shrink(self.width * size_of(self.state) + self.slots * slot_bytes):
             pass
 
@@ -183,7 +184,10 @@ class Plan:
     @property
     def least(self) -> int:
         """The fewest instances that are worth offering to a worker."""
-        return self.mesh.size if self.in_turn else self.lanes
+        if self._split and self.in_turn:
+            # Each filling of the lanes takes as many calls, however few it holds.
+            return min(-(-self.batch.size // self.workers), self.width)
+        return self.lanes
 
     def _split_width(self, enough: int) -> int:
         """Return one of a few widths. Lanes in turn cost only memory when they are free."""

@@ -43,9 +43,9 @@ def accelerator():
 def _compilation_log():
     events = []
 
-    def listen(name, seconds, **_):
+    def listen(name, seconds, fun_name=None, **_):
         if name == "/jax/core/compile/backend_compile_duration":
-            events.append(seconds)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     return events
@@ -53,7 +53,7 @@ def _compilation_log():
 
 @pytest.fixture
 def compilations(_compilation_log):
-    """A list that grows by one for each XLA compilation."""
+    """A list that gains the name of each program that XLA compiles."""
     _compilation_log.clear()
     return _compilation_log
 

@@ -28,55 +28,36 @@ def curves(taus, t=T):
     return 2 * np.exp(-t / np.asarray(taus)[..., None])
 
 
-@pytest.fixture(scope="session")
-def _names_log():
-    names = []
-
-    def listen(event, seconds, fun_name=None, **_):
-        if event == "/jax/core/compile/backend_compile_duration":
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return names
-
-
-@pytest.fixture
-def compiled(_names_log):
-    """The names of the programs that are compiled."""
-    _names_log.clear()
-    return _names_log
-
-
 def only_models(names):
     return {*names} == {"jit(evaluate)"}
 
 
-def test_an_edit_compiles_only_the_model(compiled):
+def test_an_edit_compiles_only_the_model(compilations):
     go.minimize(decay(), args=(curves(2.0),))
-    compiled.clear()
+    compilations.clear()
     assert np.array(go.minimize(decay(2), args=(curves(4.0),)).x)[1] == pytest.approx(2)
-    assert only_models(compiled)
+    assert only_models(compilations)
 
     # So do other data, another budget, and other names for the variables.
-    compiled.clear()
+    compilations.clear()
     t = np.linspace(0, 4, 90)
     residuals = lambda x: x["a"] * jnp.exp(-t / x["tau"]) - curves(3.0, t)
     problem = go.LeastSquares(residuals, {"a": 0, "tau": 0.1}, {"a": 5, "tau": 9})
     assert go.minimize(problem, max_evals=5000).x["tau"] == pytest.approx(3)
-    assert only_models(compiled)
+    assert only_models(compilations)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
-def test_a_batch_is_edited_and_resized_without_compiling_the_solver(platform, compiled):
+def test_a_batch_is_edited_and_resized_without_compiling_the_solver(platform, compilations):
     solver = go.LevenbergMarquardt(verify=False)
     solve = lambda power, taus: go.minimize_batch(decay(power), solver, args=(curves(taus),))
     with go.extend.build_for(platform):
         solve(1, TAUS[:130])
-        compiled.clear()
+        compilations.clear()
         np.testing.assert_allclose(np.array(solve(1, TAUS).x)[:, 1], TAUS)
-        assert not compiled
+        assert not compilations
         np.testing.assert_allclose(np.array(solve(2, TAUS).x)[:, 1], TAUS**0.5)
-    assert only_models(compiled)
+    assert only_models(compilations)
 
 
 def test_a_batch_takes_the_steps_of_the_fused_form():
@@ -91,23 +72,23 @@ def test_a_batch_takes_the_steps_of_the_fused_form():
     assert np.flatnonzero(~split.success).tolist() == [7]
 
 
-def test_remedies_for_nan_are_compiled_only_when_needed(compiled):
+def test_remedies_for_nan_are_compiled_only_when_needed(compilations):
     problem = go.Problem(lambda x, a: jnp.sqrt(x @ x) + jnp.sum((x - a) ** 2), [-3, -3], [3, 3])
     solver, centre = go.BFGS(verify=False), np.array([2.0, 0.0])
     go.minimize(problem, solver, args=(centre,), x0=[1.0, 0.5])
-    compiled.clear()
+    compilations.clear()
     at_the_kink = go.minimize(problem, solver, args=(centre,), x0=[0.0, 0.0])
-    assert only_models(compiled)
+    assert only_models(compilations)
     np.testing.assert_allclose(at_the_kink.x, [1.5, 0], atol=1e-6)
 
 
-def test_a_long_run_goes_on_fused_at_the_same_point_however_it_is_cut(monkeypatch, compiled):
+def test_a_long_run_goes_on_fused_at_the_same_point_however_it_is_cut(monkeypatch, compilations):
     monkeypatch.setattr(choice, "_LONG_RUN", 500)
     monkeypatch.setattr(go.DifferentialEvolution, "default_max_evals", lambda self, n: 100)
     problem = go.Problem(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-3] * 2, [4] * 2)
     solver = go.DifferentialEvolution(polish=False)
     state = go.minimize(problem, solver, max_evals=490, keep_state=True).state
-    assert not any("advance" in name for name in compiled)
+    assert not any("advance" in name for name in compilations)
     for budget in (503, 515):
         state = go.minimize(problem, solver, max_evals=budget, state=state, keep_state=True).state
     resumed = go.minimize(problem, solver, max_evals=700, state=state)
@@ -115,7 +96,7 @@ def test_a_long_run_goes_on_fused_at_the_same_point_however_it_is_cut(monkeypatc
         np.testing.assert_array_equal, resumed, go.minimize(problem, solver, max_evals=700)
     )
     assert resumed.nfev == 700
-    assert any("advance" in name for name in compiled)
+    assert any("advance" in name for name in compilations)
 
 
 def test_packing_keeps_every_leaf():

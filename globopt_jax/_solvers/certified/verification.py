@@ -1,5 +1,6 @@
 """The check of a search's claims against the problem's own functions, as JAX computes them."""
 
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ from ..._backend.record import Record
 from ..._model.point import Point
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval, point
-from ...interval._programs.program import Program
 from ...interval._rules import audit
 from .problem_graph import traced_functions
 
@@ -40,14 +40,17 @@ class Sample(Record):
 
 
 def is_contradicted(
-    task: Task, check: Program | Evidence, incumbent: Point, lower_bound: Array
+    task: Task,
+    check: Callable[[Interval], Interval] | Evidence,
+    incumbent: Point,
+    lower_bound: Array,
 ) -> Array:
     """Whether JAX's values, at the incumbent or at other points, refute the enclosure or the bound.
 
     `check` runs an `audit.routine`, or is what that gave. A proof of infeasibility is an infinite
     `lower_bound`.
     """
-    if isinstance(check, Program):
+    if not isinstance(check, Evidence):
         sample = Sample.taken(task, incumbent.x)
         check = sample.against(check(point(sample.points)))
     found = check.comparison

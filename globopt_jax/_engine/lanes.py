@@ -26,6 +26,9 @@ from .._backend.unroll import unrolled
 from .._model.result import Result
 from .job import Job, State
 from .run import Run
+from .solver import Solver
+from .split.spread import PerLane, Spread
+from .split.tables import TableSolver, alone
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -38,13 +41,20 @@ class Lanes(Generic[R]):
     """The instances `job_of(row)`, one in each lane, for the rows of a pytree of arrays.
 
     Lanes that are not `occupied` take no step. `unroll` rewrites the code for fewer launches.
+    Unless its states are `kept`, a single lane may take wider steps.
     """
 
     def __init__(
-        self, job_of: Callable[[R], Job], rows: R, occupied: Array, unroll: bool = True
+        self,
+        job_of: Callable[[R], Job],
+        rows: R,
+        occupied: Array,
+        unroll: bool = True,
+        kept: bool = True,
     ) -> None:
-        self._unroll = unroll
-        self._job_of, self._rows, self._occupied = job_of, rows, occupied
+        self._unroll, self._occupied = unroll, occupied
+        bound, self._rows = _bound_once(job_of, rows, len(occupied))
+        self._job_of = bound if kept or len(occupied) > 1 else lambda row: alone(bound(row))
 
     def start(self, resumed: Array | None = None, states: State | None = None) -> State:
         """Return the first states; in `resumed` lanes, those given."""
@@ -134,6 +144,29 @@ class Lanes(Generic[R]):
         one = lambda row, *own: fun(Run.open(self._job_of(row)), *own)
         with in_lanes():
             return jax.vmap(unrolled(one) if self._unroll else one)(rows, *others)
+
+
+def _bound_once(
+    job_of: Callable[[R], Job], rows: R, width: int
+) -> tuple[Callable[[Any], Job], Any]:
+    """Add a solver's tables to the rows. XLA would otherwise compute them again at every step."""
+
+    def bound(row: R) -> Solver[Any] | None:
+        job = job_of(row)
+        return Run.open(job).solver if isinstance(job.solver, TableSolver) else None
+
+    with in_lanes():
+        solver = Spread.of(jax.tree.map(PerLane, rows), width).map(bound)
+    if solver is None:
+        return job_of, rows
+    leaves, structure = jax.tree.flatten(solver, lambda node: isinstance(node, PerLane))
+
+    def holding(row: tuple[R, dict[int, Array]]) -> Job:
+        given, own = row
+        filled = (own.get(i, leaf) for i, leaf in enumerate(leaves))
+        return job_of(given).replace(solver=jax.tree.unflatten(structure, filled))
+
+    return holding, (rows, {i: a.array for i, a in enumerate(leaves) if isinstance(a, PerLane)})
 
 
 def _differences(before: State, after: State) -> list[int]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.device import target_platform
 from ..._backend.programs import Program, Programs
 from ..._model.outline import model_of
 from ..._model.task import Task
@@ -53,8 +54,22 @@ class TableSolver(Solver[S]):
         """
 
     @abc.abstractmethod
+    def _widened(self, task: Task) -> Self:
+        """Return the solver with the sizes that fill an accelerator, unless the user chose any."""
+
+    @abc.abstractmethod
     def _holding(self, bound: object) -> Self:
         """Return the solver with the result of `with_loaded`. `bind` must leave that alone."""
+
+
+def alone(job: Job) -> Job:
+    """Return the job of an instance that has its device to itself, and whose state is not kept.
+
+    A state that leaves the call keeps the usual sizes, so that any device can resume it.
+    """
+    if isinstance(job.solver, TableSolver) and job.state is None and target_platform() != "cpu":
+        return job.replace(solver=job.solver._widened(job.task))
+    return job
 
 
 def bound_shapes(solver: TableSolver[S], task: Task) -> TableSolver[S] | None:

@@ -1,5 +1,6 @@
 """Which boxes to take from the pool next, and how to cut them."""
 
+import math
 from typing import Self
 
 import jax
@@ -9,8 +10,24 @@ from jax import Array, lax
 
 from ..._backend.pool import row_at
 from ..._backend.record import Record, static
+from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval, between
 from ...interval._contractors.frontier import Boxes, Frontier, bisect, cut_at, relative_widths
+
+# A wide batch fills only as boxes gather in the pool, or an easy proof would spend its whole width.
+_FEW_PIECES, _PIECES_PER_BOX = 64, 4
+
+# A single proof on an accelerator takes so many boxes a step, but fewer if each needs many numbers.
+_MOST_BOXES = 4096
+_NUMBERS_IN_A_STEP = 2**23
+
+
+def width_of_device(task: Task) -> int:
+    """A power of two. The work on a box grows with the data, and with its linear program."""
+    numbers = sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(task))
+    if task.constrained:
+        numbers += task.n * (task.n + sum(task.constraint_counts))
+    return min(_MOST_BOXES, 1 << (_NUMBERS_IN_A_STEP // numbers | 1).bit_length() - 1)
 
 
 class Limits(Record):
@@ -48,7 +65,10 @@ class Bisection(Record):
 
     @staticmethod
     def _wanted(limits: Limits, count: Array) -> Array:
-        return jnp.clip((limits.capacity - count) // 8, 2, limits.width)
+        wanted = (limits.capacity - count) // 8
+        if limits.width > _FEW_PIECES:
+            wanted = jnp.minimum(wanted, jnp.maximum(_PIECES_PER_BOX * count, _FEW_PIECES))
+        return jnp.clip(wanted, 2, limits.width)
 
 
 class Trisection(Record):

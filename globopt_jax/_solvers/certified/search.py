@@ -28,7 +28,7 @@ from .bounding import Backoff, Examined
 from .incumbent import Incumbent, Tolerances, Trials
 from .interior import Descent, Probe
 from .minimizers import as_clusters, as_minima
-from .partition import Bisection, Limits, Trisection
+from .partition import Bisection, Limits, Trisection, width_of_device
 from .polish import Polish
 from .programs import BOX_TESTS, CONSTRAINED_TESTS, Programs, Tables
 from .verification import is_contradicted
@@ -38,6 +38,9 @@ _GAP_SHARE = 0.8
 
 # A step is dear, so lanes should not idle through many.
 _STEPS_AT_ONCE = 2
+
+_CAPACITY = 2048
+_BATCHES_IN_POOL = 64
 
 # The linear programs are dense.
 _MAX_VARIABLES, _MAX_CONSTRAINTS = 100, 1000
@@ -101,7 +104,9 @@ class IntervalSearch(TableSolver[_State]):
             does. Recompiles.
         back_boxing: Clear a wide box around each new incumbent with the last four tests, one of
             which must be chosen. Recompiles.
-        boxes_per_step: The default is 32, or 16 with constraints. Recompiles.
+        boxes_per_step: The default is 32, or 16 with constraints. A single proof on a GPU takes up
+            to 4,096, with a `capacity` of 64 times as many, unless you set either or its state is
+            kept or resumed. Recompiles.
 
     References: Hansen and Walster (2004); Gonçalves (2009); Neumaier and Shcherbina (2004).
 
@@ -126,7 +131,7 @@ class IntervalSearch(TableSolver[_State]):
 
     atol: Any = 1e-6
     rtol: Any = None
-    capacity: int = static(default=2048)
+    capacity: int = static(default=_CAPACITY)
     all_minimizers: bool = static(default=False)
     _: dataclasses.KW_ONLY
     eq_tol: Any = 1e-8
@@ -173,12 +178,8 @@ class IntervalSearch(TableSolver[_State]):
             raise ValueError(
                 f"IntervalSearch: back_boxing needs one of {list(pruning.SECOND_ORDER)} in tests."
             )
-        width = self.boxes_per_step or (16 if task.constrained else 32)
-        return self.replace(
-            rtol=(1e-6 if task.constrained else 1e-9) if self.rtol is None else self.rtol,
-            tests=tests,
-            boxes_per_step=max(width, 2 * task.n + 1) if self.partition == "direct" else width,
-        )
+        rtol = 1e-6 if task.constrained else 1e-9
+        return self.replace(rtol=rtol if self.rtol is None else self.rtol, tests=tests)
 
     def bind(self, task: Task) -> Self:
         if self._programs is not None:
@@ -191,8 +192,19 @@ class IntervalSearch(TableSolver[_State]):
         return Tables.build(task, self.tests or (), incumbent)
 
     def _holding(self, bound: object) -> Self:
+        return self._with(_programs=bound)
+
+    def _widened(self, task: Task) -> Self:
+        chosen = self.boxes_per_step is not None or self.capacity != _CAPACITY
+        # DIRECT's choice, and the joining of clusters, take the boxes one at a time.
+        if chosen or self.partition == "direct" or self.all_minimizers:
+            return self
+        width = max(width_of_device(task), self._limits(task).width)
+        return self._with(boxes_per_step=width, capacity=max(_BATCHES_IN_POOL * width, _CAPACITY))
+
+    def _with(self, **changes: object) -> Self:
         solver = copy.copy(self)  # The options may be placeholders, which `replace` would refuse.
-        object.__setattr__(solver, "_programs", bound)
+        vars(solver).update(changes)
         return solver
 
     @property
@@ -200,9 +212,9 @@ class IntervalSearch(TableSolver[_State]):
         return Tolerances(*(jnp.asarray(t, float) for t in (self.atol, self.rtol, self.eq_tol)))
 
     def _limits(self, task: Task) -> Limits:
-        assert self.boxes_per_step is not None
-        root = Interval(task.lower, task.upper)
-        return Limits(root, task.integer, self.capacity, self.boxes_per_step)
+        width = self.boxes_per_step or (16 if task.constrained else 32)
+        width = max(width, 2 * task.n + 1) if self.partition == "direct" else width
+        return Limits(Interval(task.lower, task.upper), task.integer, self.capacity, width)
 
     def _closing_bound(self, best: Incumbent) -> Array:
         """The lower bound at which the gap is closed."""
@@ -338,9 +350,8 @@ class IntervalSearch(TableSolver[_State]):
         if clusters is not None:
             leaving = as_clusters(boxes.only(settled | stuck), found.points)
             clusters = clusters.drop_above(cutoff).absorb(leaving, self.xtol * task.width)
-        frontier = state.frontier.purge(before, lowered & progress.live).push(
-            kept.only(progress.live)
-        )
+        frontier = state.frontier.purge(limits.width, before, lowered & progress.live)
+        frontier = frontier.push(kept.only(progress.live))
         partition, frontier, batch = state.partition.refill(limits, frontier, progress.live)
         gained = best.rank < self._closing_bound(state.best)
         return state.replace(

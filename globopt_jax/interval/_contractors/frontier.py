@@ -1,4 +1,7 @@
-"""The boxes that a branching search has yet to examine: a fixed pool, and batches cut from it."""
+"""The boxes that a branching search has yet to examine: a fixed pool, and batches cut from it.
+
+A CPU core moves rows one at a time. Lanes move them all at once, and get the same pool.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
@@ -9,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..._backend.control import prefers_no_branch, repeat_while
 from ..._backend.pool import Pool, put, row_at, take
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, between
@@ -21,6 +25,9 @@ _CUT = 0.4873
 
 # The most chunks that one search for good boxes reads, so that a large pool costs no more.
 _WINDOW = 32
+
+# Lanes clear out their pools so many batches at a time, as far as any of them is filled.
+_PURGED_BATCHES = 8
 
 
 class Boxes(Record):
@@ -60,9 +67,23 @@ def _swapped(rows: Array, i: Array, j: Array) -> Array:
     return put(put(rows, i, pair[1:]), j, pair[:1])
 
 
+def _scattered(array: Array, places: Array, rows: Array) -> Array:
+    """Write each row at its place, unless that is beyond the end."""
+    return array.at[places].set(rows, mode="drop", wrap_negative_indices=False)
+
+
+def _appended(array: Array, count: Array, rows: Array, wanted: Array) -> tuple[Array, Array]:
+    """Write the `wanted` rows after the first `count` of an array, and count them in."""
+    ranks = jnp.cumsum(wanted, dtype=jnp.int32)
+    places = jnp.where(wanted, count + ranks - 1, len(array))
+    return _scattered(array, places, rows), count + ranks[-1]
+
+
 def positions(mask: Array) -> tuple[Array, Array]:
     """The indices at which `mask` holds, followed by filler, and their number."""
     index = jnp.arange(len(mask), dtype=jnp.int32)
+    if prefers_no_branch():
+        return _appended(index, jnp.int32(0), index, mask)
 
     def visit(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         return put(found[0], found[1], i[None]), found[1] + row_at(mask, i)
@@ -93,6 +114,9 @@ class Frontier(Record):
 
     def push(self, boxes: Boxes) -> Self:
         """Add the boxes that are present. Rows above the count are scratch, so need no mask."""
+        if prefers_no_branch():
+            rows, count = _appended(self.pool.rows, self.count, boxes.rows(), boxes.present)
+            return self.replace(pool=Pool(rows), count=count)
         order, added = positions(boxes.present)
         rows = put(self.pool.rows, self.count, take(boxes.rows(), order))
         return self.replace(pool=Pool(rows), count=self.count + added)
@@ -110,6 +134,11 @@ class Frontier(Record):
         """
         below = jnp.where(where, jnp.maximum(self.count - size, 0), 0)
         chunks = (below + size - 1) // size
+        raised = self._raised_at_once if prefers_no_branch() else self._raised_in_turn
+        turn = jnp.where(chunks > _WINDOW, lax.rem(self.turn + _WINDOW, jnp.maximum(chunks, 1)), 0)
+        return self.replace(pool=Pool(raised(size, below, chunks)), turn=turn)
+
+    def _raised_in_turn(self, size: int, below: Array, chunks: Array) -> Array:
         column = jnp.arange(size, dtype=jnp.int32)
 
         def bounds(start: Array) -> Array:
@@ -126,9 +155,21 @@ class Frontier(Record):
         def swap(j: Array, rows: Array) -> Array:
             return _swapped(rows, row_at(best, j), below + j)
 
-        rows = lax.fori_loop(jnp.int32(0), jnp.where(below > 0, size, 0), swap, self.pool.rows)
-        turn = jnp.where(chunks > _WINDOW, lax.rem(self.turn + _WINDOW, jnp.maximum(chunks, 1)), 0)
-        return self.replace(pool=Pool(rows), turn=turn)
+        return lax.fori_loop(jnp.int32(0), jnp.where(below > 0, size, 0), swap, self.pool.rows)  # type: ignore[no-any-return]
+
+    def _raised_at_once(self, size: int, below: Array, chunks: Array) -> Array:
+        rows, column = self.pool.rows, jnp.arange(size, dtype=jnp.int32)
+        top = below + column
+
+        def rival(k: Array) -> Array:
+            """The row of each column in the k-th chunk read. The top comes first, and wins ties."""
+            row = lax.rem(self.turn + k - 1, jnp.maximum(chunks, 1)) * size + column
+            return jnp.where((k > 0) & (k <= chunks) & (row < below), row, top)
+
+        rivals = rival(jnp.arange(1 + _WINDOW, dtype=jnp.int32)[:, None])
+        best = rival(lax.argmin(take(rows[:, 0], rivals), 0, jnp.int32))
+        moved = take(rows, jnp.concatenate([best, top]))
+        return _scattered(rows, jnp.concatenate([top, best]), moved)
 
     def swap(self, i: Array, j: Array) -> Self:
         return self.replace(pool=Pool(_swapped(self.pool.rows, i, j)))
@@ -142,8 +183,10 @@ class Frontier(Record):
 
         return lax.fori_loop(jnp.int32(0), (self.count + size - 1) // size, step, start)
 
-    def purge(self, limit: Array, where: Array) -> Self:
-        """Drop the boxes whose bound is above `limit`, if `where` holds."""
+    def purge(self, size: int, limit: Array, where: Array) -> Self:
+        """Drop the boxes whose bound is above `limit`, if `where` holds. `size` is a batch's."""
+        if prefers_no_branch():
+            return self._purged_in_chunks(_PURGED_BATCHES * size, limit, where)
 
         def visit(i: Array, kept: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rows, count, row = kept
@@ -153,6 +196,20 @@ class Frontier(Record):
         start = self.pool.rows, jnp.int32(0), self.pool.get(0)
         rows, count, _ = lax.fori_loop(jnp.int32(0), jnp.where(where, self.count, 0), visit, start)
         return self.replace(pool=Pool(rows), count=jnp.where(where, count, self.count))
+
+    def _purged_in_chunks(self, size: int, limit: Array, where: Array) -> Self:
+        end = jnp.where(where, self.count, 0)
+
+        def compact(carry: tuple[Self, Array]) -> tuple[Self, Array]:
+            kept, start = carry
+            index = start + jnp.arange(size, dtype=jnp.int32)
+            chunk = take(kept.pool.rows, jnp.minimum(index, self.pool.capacity - 1))
+            wanted = (index < end) & (chunk[:, 0] <= limit)
+            rows, count = _appended(kept.pool.rows, kept.count, chunk, wanted)
+            return kept.replace(pool=Pool(rows), count=count), start + size
+
+        start = self.replace(count=self.count - end), jnp.int32(0)
+        return repeat_while(lambda carry: carry[1] < end, compact, start)[0]
 
 
 def cut_at(box: Interval, share: float, integer: Sequence[bool] | None) -> tuple[Array, Array]:
@@ -172,15 +229,15 @@ def bisect(
     """Cut the parents that are present into `wanted` pieces in all, in a batch of `size` places.
 
     Each cut halves the side with the greatest gain. Few parents are each cut many times, so that
-    no place of the batch is wasted.
+    no place of the batch is wasted. Those present must come first, as `Frontier.pop` gives them.
     """
-    order, count = positions(parents.present)
+    count = jnp.sum(parents.present, dtype=jnp.int32)
     column, divisor = jnp.arange(size, dtype=jnp.int32), jnp.maximum(count, 1)
     # Floats divide a vector at a time, and these quotients are exact.
     piece = jnp.floor((column + 0.5) / divisor).astype(jnp.int32)
     family = column - piece * divisor
     pieces = jnp.floor((wanted - family - 0.5) / divisor).astype(jnp.int32) + 1
-    children = jax.tree.map(lambda a: take(a.T, take(order, family)).T, parents)
+    children = jax.tree.map(lambda a: take(a.T, family).T, parents)
     sides = np.arange(len(children.gain), dtype=np.int32)[:, None]
 
     def halve(state: tuple) -> tuple:
@@ -196,8 +253,13 @@ def bisect(
         gain = jnp.where(box.lower < box.upper, jnp.where(cuts, 0.5 * gain, gain), 0)
         return box, gain, piece >> 1, (pieces + 1 - above) >> 1
 
-    start = children.box, children.gain, piece, jnp.where(count > 0, pieces, 1)
-    box, gain, *_ = lax.while_loop(lambda state: jnp.max(state[3]) > 1, halve, start)
+    state = children.box, children.gain, piece, jnp.where(count > 0, pieces, 1)
+    if prefers_no_branch():
+        for _ in range((size - 1).bit_length()):
+            state = halve(state)
+    else:
+        state = lax.while_loop(lambda state: jnp.max(state[3]) > 1, halve, state)
+    box, gain, *_ = state
     made = (column < wanted) & (count > 0)
     if integer is not None:
         made &= ~jnp.any(box.is_empty, axis=0)

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
+from ..._backend.record import Record
 from .._arithmetic import arithmetic
 from .graph import ADD, MULTIPLY, Node, Operation, ancestors
 from .operations import ALIAS
@@ -71,6 +73,14 @@ class Code(NamedTuple):
     outputs: np.ndarray
     given: list[Node]
     registers: int
+
+
+class Table(Record):
+    """The arrays of a `Code`. What follows `count` instructions, or passes, is padding."""
+
+    instructions: Array | np.ndarray
+    outputs: Array | np.ndarray
+    count: Array | np.ndarray | None = None
 
 
 def is_fixed(node: Node) -> bool:

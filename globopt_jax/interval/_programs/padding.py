@@ -8,17 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backend.device import is_serial
+from ..._backend.device import is_serial, target_platform
 from ..._backend.record import Record, static
 from .._arithmetic.arithmetic import Interval
-from .code import Code, Routine, Rule, is_fixed, is_fixed_leaf, translate
-from .graph import Graph, Node
-from .program import Program, Table, leaf_values, packed
+from .code import (
+    MULTIPLY_ADD,
+    SUBTRACT,
+    Code,
+    Routine,
+    Rule,
+    Table,
+    is_fixed,
+    is_fixed_leaf,
+    translate,
+)
+from .dataflow import packed
+from .graph import ADD, MULTIPLY, Graph, Node
+from .grouped import Grouped, group
+from .program import Program, Sequential, leaf_values
 
 # Each size class has this many times the room of the one before.
 _GROWTH = 4
 # Spare instructions are never read, whereas every register is filled at each call.
 _INSTRUCTIONS_PER_REGISTER = 16
+# On an accelerator these get a slot for so many registers, within limits, and other rules get one.
+_ARITHMETIC = frozenset({ADD, SUBTRACT, MULTIPLY, MULTIPLY_ADD})
+_REGISTERS_PER_SLOT, _FEWEST_SLOTS, _MOST_SLOTS = 32, 2, 32
 
 
 class Machine(NamedTuple):
@@ -64,28 +79,41 @@ def assemble_padded(
     setup = translate(Routine(single.inputs, wanted), wanted, is_fixed_leaf, host.rules)
 
     machines, scale = [host, *(machine for _, machine in repeated)], 1
+    (setup, *codes), (first, *forms) = zip(*map(_arranged, [setup, *codes], machines), strict=True)
     for code, machine in zip([setup, *codes], machines, strict=True):
         needed = max(code.registers, len(code.instructions) / _INSTRUCTIONS_PER_REGISTER)
         while scale * machine.registers < needed:
             scale *= _GROWTH
 
     programs, outputs, start = [], [setup.outputs[: len(single.outputs)]], len(single.outputs)
-    for code, (routine, machine) in zip(codes, repeated, strict=True):
+    for code, form, (routine, machine) in zip(codes, forms, repeated, strict=True):
         registers = scale * machine.registers
-        programs.append(_padded(code, np.zeros(0, complex), registers))
+        programs.append(_padded(code, form, np.zeros(0, complex), registers))
         own, start = setup.outputs[start : start + len(code.given)], start + len(code.given)
         outputs.append(_lengthened(own, registers - len(routine.inputs)))
 
     setup, registers = setup._replace(outputs=np.concatenate(outputs)), scale * host.registers
     spare = registers - len(single.inputs) - len(setup.given)
     leaves = jnp.pad(leaf_values(graph, setup.given), (0, spare))
-    return Bundle(_padded(setup, leaves, registers), tuple(programs), tuple(map(len, outputs[1:])))
+    sizes = tuple(map(len, outputs[1:]))
+    return Bundle(_padded(setup, first, leaves, registers), tuple(programs), sizes)
 
 
-def _padded(code: Code, fixed: Array | np.ndarray, registers: int) -> Program:
+def _arranged(code: Code, machine: Machine) -> tuple[Code, Grouped | None]:
+    """On an accelerator, the code in passes, for slots that do not depend on the model."""
+    if target_platform() == "cpu":
+        return code, None
+    many = min(max(machine.registers // _REGISTERS_PER_SLOT, _FEWEST_SLOTS), _MOST_SLOTS)
+    return group(code, tuple(many if rule.operation in _ARITHMETIC else 1 for rule in code.rules))
+
+
+def _padded(code: Code, form: Grouped | None, fixed: Array | np.ndarray, registers: int) -> Program:
     instructions = _lengthened(code.instructions, _INSTRUCTIONS_PER_REGISTER * registers)
-    table = Table(instructions, code.outputs, np.asarray(len(code.instructions), np.int32))
-    return Program(table, jnp.asarray(fixed), code.rules, registers, is_serial())
+    count = len(code.instructions) if form is None else form.passes
+    table = Table(instructions, code.outputs, np.asarray(count, np.int32))
+    if form is None:
+        return Program(table, jnp.asarray(fixed), Sequential(code.rules, registers, is_serial()))
+    return Program(table, jnp.asarray(fixed), form._replace(registers=registers, passes=None))
 
 
 def _lengthened(rows: np.ndarray, length: int) -> np.ndarray:

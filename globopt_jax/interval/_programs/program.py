@@ -3,11 +3,14 @@
 The nodes become rows of an instruction table, and one compiled loop steps through it, applying each
 operation to a whole vector of boxes. Compile time then depends on which operations occur and not
 on how many. Each result passes through memory, so XLA cannot rewrite across two operations.
+
+On an accelerator each branch of that loop would be a read by the host. There a search's short code
+is written out (`straight`), and any other runs many instructions at a time (`grouped`).
 """
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,49 +23,76 @@ from ..._backend.pool import put, row_at
 from ..._backend.record import Record, static
 from .._arithmetic.arithmetic import Interval, between
 from .._arithmetic.platforms import require_ieee_arithmetic
-from .code import Code, Routine, Rule, RuleSet, is_fixed, is_fixed_leaf, translate
+from .code import Code, Routine, Rule, RuleSet, Table, is_fixed, is_fixed_leaf, translate
+from .dataflow import Dataflow, on_rows, packed, unpacked
 from .graph import Graph, Node
+from .grouped import Grouped, group
+from .straight import MOST_INSTRUCTIONS, Straight
 
 # Boxes per pass on a CPU: enough to hide the dispatch, few enough to keep registers in cache.
 _TILE = 128
 
 
-class Table(Record):
-    """The arrays of a `Code`. If there is a `count`, the instructions after it are padding."""
+class Sequential(NamedTuple):
+    """The machine of a CPU. If it is `in_kernel`, its caller sees to native code and to batches."""
 
-    instructions: Array | np.ndarray
-    outputs: Array | np.ndarray
-    count: Array | np.ndarray | None = None
+    rules: RuleSet
+    registers: int
+    in_kernel: bool
+
+    def __call__(self, table: Table, loaded: Array) -> Array:
+        """Map the first registers to the outputs, each a packed row of boxes."""
+        execute = functools.partial(_execute, self.rules, self.registers)
+        kernel = one_kernel(execute) if self.rules.names and self.rules.is_built_in else execute
+        boxes = loaded.shape[-1]
+        if boxes <= _TILE:
+            return lax.complex(*kernel(table, loaded))
+        padded = jnp.pad(loaded, ((0, 0), (0, -boxes % _TILE)))
+        tiles = jnp.swapaxes(padded.reshape(len(loaded), -1, _TILE), 0, 1)
+        results = lax.map(lambda tile: lax.complex(*kernel(table, tile)), tiles)
+        return jnp.swapaxes(results, 0, 1).reshape(len(table.outputs), -1)[:, :boxes]
 
 
 class Program(Record):
     """A routine, ready to run, with the packed values that are the same on every box."""
 
-    table: Table
+    table: Table | None
     fixed: Array
-    rules: RuleSet = static()
-    registers: int = static()
-    in_kernel: bool = static()
+    machine: Sequential | Grouped | Straight = static()
 
     @classmethod
-    def of(cls, code: Code, fixed: Array, in_driver: bool) -> Self:
-        """`in_driver` says that the caller is a solver.
+    def of(cls, code: Code, fixed: Array, in_driver: bool, once: bool = False) -> Self:
+        """`in_driver` says that the caller is a solver, and `once` that it seldom runs this code.
 
-        In the serial form that is compiled as native routines, and not under `vmap`.
+        In the serial form a solver is compiled as native routines, and not under `vmap`.
         """
-        table = Table(code.instructions, code.outputs)
-        return cls(table, fixed, code.rules, code.registers, in_driver and is_serial())
+        machine: Sequential | Grouped
+        if target_platform() == "cpu":
+            machine = Sequential(code.rules, code.registers, in_driver and is_serial())
+        elif in_driver and not once and len(code.instructions) <= MOST_INSTRUCTIONS:
+            return cls(None, fixed, Straight(Dataflow.of(code)))
+        else:
+            code, machine = group(code)
+        return cls(Table(code.instructions, code.outputs), fixed, machine)
+
+    @property
+    def rules(self) -> RuleSet:
+        return self.machine.rules
 
     def __call__(self, inputs: Interval) -> Interval:
         """Map inputs of shape [inputs, boxes] to outputs of shape [outputs, boxes]."""
-        table, given = jax.tree.map(jnp.asarray, self.table), packed(inputs)
-        rows = self.registers if self.in_kernel else len(given) + len(self.fixed)
+        table, given, machine = jax.tree.map(jnp.asarray, self.table), packed(inputs), self.machine
+        if isinstance(machine, Sequential) and machine.in_kernel:
+            loaded = self._loaded(given, machine.registers)
+            return between(*_execute(machine.rules, machine.registers, table, loaded))
+        return unpacked(_batched(machine)(table, self._loaded(given, len(given) + len(self.fixed))))
+
+    def _loaded(self, given: Array, rows: int) -> Array:
         column = jnp.pad(self.fixed, (len(given), rows - len(given) - len(self.fixed)))
-        loaded = put(jnp.broadcast_to(column[:, None], (rows, given.shape[1])), 0, given)
-        if self.in_kernel:
-            return between(*_execute(self.rules, self.registers, table, loaded))
-        machine = _machine(self.rules, self.registers, target_platform() == "cpu")
-        return _unpacked(machine(table, loaded))
+        fixed = jnp.broadcast_to(column[:, None], (rows, given.shape[1]))
+        if isinstance(self.machine, Sequential):
+            return put(fixed, 0, given)
+        return jnp.concatenate([given, fixed[len(given) :]])
 
     def on_one_box(self, inputs: Interval) -> Interval:
         return self(inputs[:, None])[:, 0]
@@ -100,7 +130,7 @@ def assemble_whole(routine: Routine, in_driver: bool = False) -> Program:
 def _from_leaves(graph: Graph, routine: Routine, in_driver: bool) -> Program:
     """A program whose only fixed values are the constants and the data."""
     code = translate(routine, routine.outputs, is_fixed_leaf)
-    return Program.of(code, leaf_values(graph, code.given), in_driver)
+    return Program.of(code, leaf_values(graph, code.given), in_driver, once=True)
 
 
 def leaf_values(graph: Graph, leaves: Sequence[Node]) -> Array:
@@ -118,18 +148,6 @@ def leaf_values(graph: Graph, leaves: Sequence[Node]) -> Array:
 def _places(nodes: Sequence[Node], among: Sequence[Node]) -> np.ndarray:
     place = {node: i for i, node in enumerate(among)}
     return np.array([place[node] for node in nodes], int)
-
-
-def packed(x: Interval) -> Array:
-    """Hold both ends in one complex number, on which no arithmetic is ever done.
-
-    One loop then computes both. LLVM would unroll two shorter ones instead of vectorizing them.
-    """
-    return lax.complex(x.lower, x.upper)
-
-
-def _unpacked(packed: Array) -> Interval:
-    return between(packed.real, packed.imag)
 
 
 def _execute(rules: RuleSet, size: int, table: Table, loaded: Array) -> tuple[Array, Array]:
@@ -150,50 +168,27 @@ def _execute(rules: RuleSet, size: int, table: Table, loaded: Array) -> tuple[Ar
 
 
 @functools.lru_cache(maxsize=256)
-def _machine(rules: RuleSet, size: int, on_cpu: bool) -> Callable[..., Array]:
-    """`_execute`, made fast on any number of boxes and under `vmap`."""
-    execute = functools.partial(_execute, rules, size)
-    native = on_cpu and rules.names and rules.is_built_in
-    kernel = one_kernel(execute) if native else execute
+def _batched(machine: Callable[..., Array]) -> Callable[..., Array]:
+    """A machine that takes the lanes of a `vmap` as more boxes. The code is the same in each."""
+    run = jax.custom_batching.custom_vmap(lambda table, loaded: machine(table, loaded))
 
-    def run(table: Table, loaded: Array) -> Array:
-        return lax.complex(*kernel(table, loaded))
-
-    @jax.custom_batching.custom_vmap
-    def machine(table: Table, loaded: Array) -> Array:
-        boxes = loaded.shape[-1]
-        if boxes <= _TILE or not on_cpu:
-            return run(table, loaded)
-        padded = jnp.pad(loaded, ((0, 0), (0, -boxes % _TILE)))
-        tiles = jnp.swapaxes(padded.reshape(len(loaded), -1, _TILE), 0, 1)
-        results = lax.map(lambda tile: run(table, tile), tiles)
-        return jnp.swapaxes(results, 0, 1).reshape(len(table.outputs), -1)[:, :boxes]
-
-    @machine.def_vmap
+    @run.def_vmap
     def _(
-        lanes: int, batched: tuple[Table, bool], table: Table, loaded: Array
+        lanes: int, batched: tuple[Table | None, bool], table: Table | None, loaded: Array
     ) -> tuple[Array, bool]:
-        # The lanes of a `vmap` are only more boxes. The code is the same in each.
         table = jax.tree.map(lambda x, mapped: x[0] if mapped else x, table, batched[0])
         if not batched[1]:
-            return machine(table, loaded), False
-        boxes = loaded.shape[-1]
-        merged = jnp.swapaxes(loaded, 0, 1).reshape(loaded.shape[1], lanes * boxes)
-        result = machine(table, merged)
-        return jnp.swapaxes(result.reshape(len(table.outputs), lanes, boxes), 0, 1), True
+            return run(table, loaded), False
+        _, rows, boxes = loaded.shape
+        result = run(table, jnp.swapaxes(loaded, 0, 1).reshape(rows, lanes * boxes))
+        return jnp.swapaxes(result.reshape(len(result), lanes, boxes), 0, 1), True
 
-    return jax.jit(machine)
+    return jax.jit(run)
 
 
 @functools.cache
 def _branch(rule: Rule) -> Callable[..., Array]:
-    enclose = rule.operation.rough if rule.rough else rule.operation.enclose
-    assert enclose is not None
-
-    # The jit traces and lowers a rule once for all machines with as many boxes.
-    on_rows = jax.jit(lambda *rows: packed(enclose(*map(_unpacked, rows))))
-
     def branch(registers: Array, *addresses: Array) -> Array:
-        return on_rows(*(row_at(registers, address) for address in addresses[: rule.arity]))  # type: ignore[no-any-return]
+        return on_rows(rule)(*(row_at(registers, address) for address in addresses[: rule.arity]))
 
     return branch

@@ -1,0 +1,35 @@
+"""A point in a program at which arrays are written to memory, once."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+T = TypeVar("T")
+
+
+def fence(arrays: T) -> T:
+    """Return a pytree of float or complex arrays, through which XLA neither fuses nor rewrites.
+
+    Otherwise it may compute a value anew for each use, and round the copies differently. This has
+    no derivative, and no rule for `vmap`.
+    """
+    leaves, structure = jax.tree.flatten(arrays)
+    return jax.tree.unflatten(structure, _fence.bind(*leaves)) if leaves else arrays  # type: ignore[no-any-return]
+
+
+def _through_a_loop(*arrays: Array) -> tuple[Array, ...]:
+    """The CPU compiler of some versions looks through a barrier, but not a loop that never runs."""
+    never = lambda arrays: jnp.any(jnp.real(arrays[0].ravel()[:1]) > jnp.inf)
+    return lax.while_loop(never, lambda arrays: tuple(-a for a in arrays), arrays)
+
+
+_fence = Primitive("fence")
+_fence.multiple_results = True
+_fence.def_impl(lambda *arrays: arrays)
+_fence.def_abstract_eval(lambda *arrays: arrays)
+mlir.register_lowering(_fence, mlir.lower_fun(lambda *arrays: lax.optimization_barrier(arrays)))
+mlir.register_lowering(_fence, mlir.lower_fun(_through_a_loop), platform="cpu")

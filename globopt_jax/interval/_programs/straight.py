@@ -1,0 +1,76 @@
+"""Short code on an accelerator: its instructions written out, for XLA to fuse into a few kernels.
+
+XLA may compute a value once for each use, and round the copies differently. That is harmless for an
+enclosure, since each copy holds the true value. But an operation that chooses a number from an
+interval, such as a centre or a pivot, must give the same number to all its uses. So the code is cut
+into layers after such operations, and what a layer passes on goes through memory. A layer is
+usually one kernel.
+"""
+
+import collections
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.fence import fence
+from . import derivatives
+from . import operations as ops
+from .code import MULTIPLY_ADD, NEGATE, SUBTRACT, RuleSet
+from .dataflow import Dataflow, on_rows
+from .graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Operation
+
+# Each instruction takes some 35 ms to compile for a GPU.
+MOST_INSTRUCTIONS = 400
+
+_ENCLOSURES = frozenset(
+    {
+        *(ADD, SUBTRACT, NEGATE, MULTIPLY, MULTIPLY_ADD, SQUARE, RECIPROCAL, *derivatives.UNARY),
+        *(ops.POW, ops.ABS, ops.MIN, ops.MAX, ops.STEP, ops.SELECT),
+        *(ops.HULL, ops.INTERSECT, ops.UP_TO, ops.SOLVE_PRODUCT),
+        *(ops.COMPARISONS | ops.CONNECTIVES | ops.OPEN_TESTS),
+    }
+)
+
+
+def _may_choose(operation: Operation) -> bool:
+    """An operation that is not known to be an enclosure is taken to choose a number."""
+    return operation not in _ENCLOSURES and operation not in ops.EXPONENTS
+
+
+def layers(flow: Dataflow) -> list[list[int]]:
+    """The values of each layer, operands first. None is read in the layer that chose it."""
+    chooses = [_may_choose(rule.operation) for rule in flow.rules]
+    readable_from: dict[int, int] = {}
+    found = collections.defaultdict(list)
+    for value, step in flow.numbered.items():
+        layer = max(readable_from.get(operand, 0) for operand in step.operands)
+        readable_from[value] = layer + chooses[step.opcode]
+        found[layer].append(value)
+    return [found[layer] for layer in range(len(found))]
+
+
+class Straight(NamedTuple):
+    """The machine for one piece of code, which it holds in place of a table."""
+
+    flow: Dataflow
+
+    @property
+    def rules(self) -> RuleSet:
+        return self.flow.rules
+
+    def __call__(self, table: None, loaded: Array) -> Array:
+        """Map the first registers to the outputs, each a packed row of boxes."""
+        flow, steps = self.flow, self.flow.numbered
+        rules, cut = list(map(on_rows, flow.rules)), layers(flow)
+        last_read = {v: i for i, layer in enumerate(cut) for u in layer for v in steps[u].operands}
+        last_read.update(dict.fromkeys(flow.outputs, len(cut)))
+
+        # Behind the fence, XLA cannot see a constant operand and rewrite a rule for it.
+        values = dict(enumerate(fence(loaded)))
+        for i, layer in enumerate(cut):
+            for value in layer:
+                opcode, operands = steps[value]
+                values[value] = rules[opcode](*(values[operand] for operand in operands))
+            values.update(fence({v: values[v] for v in layer if last_read.get(v, i) > i}))
+        return jnp.stack([values[v] for v in flow.outputs]) if flow.outputs else loaded[:0]

@@ -1,0 +1,169 @@
+"""The forms that programs and pools take on an accelerator, against those of a CPU."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+import globopt_jax as go
+from globopt_jax.interval import Interval
+from globopt_jax.interval._contractors.frontier import Boxes, Frontier, bisect
+from globopt_jax.interval._programs import forms, straight
+from globopt_jax.interval._programs import operations as ops
+from globopt_jax.interval._programs.code import Routine, is_fixed, translate
+from globopt_jax.interval._programs.dataflow import Dataflow
+from globopt_jax.interval._programs.graph import Graph, Operation
+from globopt_jax.interval._programs.grouped import Grouped, group
+from globopt_jax.interval._programs.padding import Machine, assemble_padded
+from globopt_jax.interval._programs.program import assemble
+
+CAMEL_MINIMUM = -1.0316284534898774
+
+
+def camel(x, shift):
+    a, b = x - shift
+    return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2
+
+
+def formula(a, b, k, exp):
+    return exp(k * a) * b - a * a / (3 + b * b)
+
+
+def enclosures(k):
+    """A natural and a mean-value form, an input and a datum that pass through, and their graph."""
+    graph = Graph()
+    x, (datum,) = graph.inputs(2), graph.leaves(k[None])
+    f = forms.Function(formula(*x, datum, ops.EXP), graph.one, x)
+    return graph, Routine(x, [f.value, forms.mean_value(f, forms.midpoint(x)), x[1], datum])
+
+
+def assembled(k, in_driver=False):
+    return assemble(*enclosures(k), in_driver=in_driver)[0]
+
+
+def padded(k):
+    graph, routine = enclosures(k)
+    machine = Machine(frozenset(), 16)
+    bundle = assemble_padded(graph, (Routine((), ()), machine), [(routine, machine)], ())
+    return bundle.programs[0].replace(fixed=bundle.run_setup(Interval(np.zeros((0, 1))))[1][0])
+
+
+@pytest.mark.parametrize(
+    ("make", "kind"),
+    [(lambda k: assembled(k, True), straight.Straight), (assembled, Grouped), (padded, Grouped)],
+    ids=["straight", "grouped", "padded"],
+)
+def test_each_machine_holds_the_exact_values_and_agrees_with_the_cpu(make, kind):
+    rng = np.random.default_rng(0)
+    data, points = rng.normal(size=3), rng.normal(size=(3, 2, 40))
+    reach = 10.0 ** rng.uniform(-20, 0, (2, *points.shape))
+    boxes = Interval(points - reach[0], points + reach[1])
+
+    def run(k, box):
+        program = make(k)
+        assert isinstance(program.machine, kind)
+        return program(box)
+
+    with go.extend.build_for("gpu"):
+        found = jax.device_get(jax.jit(jax.vmap(run))(data, boxes))
+    expected = jax.device_get(_on_cpu(data, boxes))
+    np.testing.assert_allclose(found.lower, expected.lower, 1e-14, 1e-14)
+    np.testing.assert_allclose(found.upper, expected.upper, 1e-14, 1e-14)
+    with mpmath.workprec(200):
+        for lane, box in np.ndindex(3, 40):
+            exact = formula(*map(mpmath.mpf, (*points[lane, :, box], data[lane])), mpmath.exp)
+            assert max(found.lower[lane, :2, box]) <= exact <= min(found.upper[lane, :2, box])
+
+
+_on_cpu = jax.jit(jax.vmap(lambda k, box: assembled(k)(box)))
+
+
+def random_code(rng):
+    graph, unknown = Graph(), Operation("unknown", lambda *operands: operands[0])
+    nodes = [*graph.inputs(3), graph.constant(2.5)]
+    kinds = [(ops.EXP, 1), (ops.MIDPOINT, 1), (ops.MAX, 2), (ops.SELECT, 3), (unknown, 2)]
+    for _ in range(rng.integers(1, 200)):
+        operation, arity = kinds[rng.integers(len(kinds))]
+        nodes.append(operation(*(nodes[i] for i in rng.integers(len(nodes), size=arity))))
+    outputs = [nodes[i] for i in rng.integers(len(nodes), size=20)]
+    return translate(Routine(nodes[:3], outputs), (), is_fixed)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_grouped_code_computes_the_same_expressions(seed):
+    """Both are run on symbols: equal expressions get equal numbers."""
+    code, symbols = random_code(np.random.default_rng(seed)), {}
+    arities = [rule.arity for rule in code.rules]
+
+    def run(code, passes):
+        registers = [("loaded", i) for i in range(code.registers)]
+        for rows in passes:
+            terms = [(op, *(registers[a] for a in row[: arities[op]])) for op, *row in rows]
+            assert len({row[-1] for row in rows}) == len(rows)
+            for row, term in zip(rows, terms, strict=True):
+                registers[row[-1]] = symbols.setdefault(term, len(symbols))
+        return [registers[a] for a in code.outputs]
+
+    grouped, machine = group(code, (1 + seed % 3,) * len(arities) if seed % 2 else None)
+    opcodes, passes = (
+        np.repeat(range(len(arities)), machine.slots),
+        [[] for _ in range(machine.passes)],
+    )
+    for place, *row in grouped.instructions.tolist():
+        number, slot = divmod(place - 1, len(opcodes))
+        passes[number].append((opcodes[slot], *row))
+    assert run(grouped, passes) == run(code, [[row] for row in code.instructions.tolist()])
+
+
+def test_a_chosen_number_is_read_only_after_it_has_passed_through_memory():
+    flow, checked = Dataflow.of(random_code(np.random.default_rng(0))), 0
+    names = [rule.operation.name for rule in flow.rules]
+    layer_of = {value: i for i, layer in enumerate(straight.layers(flow)) for value in layer}
+    for value, step in flow.numbered.items():
+        for operand in layer_of.keys() & step.operands:
+            chosen = names[flow.numbered[operand].opcode] in ("midpoint", "unknown")
+            assert layer_of[value] >= layer_of[operand] + chosen
+            checked += chosen
+    assert checked > 10
+
+
+def test_lanes_keep_the_same_pool_as_a_cpu_core():
+    """The pool outgrows the window of `raise_best`, and many chunks of a purge."""
+    rng, steps, width = np.random.default_rng(0), 150, 6
+    lower = rng.integers(-9, 9, (steps, 2, width)).astype(float)
+    bounds = np.where(
+        rng.random((steps, width)) < 0.2, np.inf, rng.integers(50, size=(steps, width))
+    )
+    batches = Boxes(Interval(lower, lower + 5), rng.random(lower.shape), bounds, -bounds)
+    limits = np.where(rng.random(steps) < 0.05, 49 - np.arange(steps) / 10, np.inf)
+
+    def step(frontier, given):
+        boxes, limit, number = given
+        frontier = frontier.purge(width, limit, limit < np.inf).push(boxes)
+        parents, frontier = frontier.raise_best(3, number % 7 > 0).pop(3, number % 4)
+        children = bisect(parents, width, jnp.int32(width), (False, True))
+        return frontier, (frontier.count, jnp.where(children.present[:, None], children.rows(), 0))
+
+    def run(platform):
+        start = Frontier.empty(Interval(np.zeros(2)), steps * width, width)
+        given = batches, limits, np.arange(steps, dtype=np.int32)
+        with go.extend.build_for(platform):
+            return jax.device_get(jax.jit(lambda: jax.lax.scan(step, start, given))())
+
+    (serial, expected), (lanes, found) = run("cpu"), run("gpu")
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+    np.testing.assert_array_equal(*(f.pool.rows[: f.count] for f in (serial, lanes)))
+    assert serial.count > 3 * 32 and np.any(np.diff(expected[0]) < -10)
+
+
+def test_a_batch_of_proofs_is_true_and_takes_the_steps_of_a_cpu():
+    shifts = np.random.default_rng(0).uniform(-0.3, 0.3, (5, 2))
+    prove = lambda a: go.minimize(
+        go.Problem(camel, [-3, -3], [3, 3]), go.IntervalSearch(), args=(a,)
+    )
+    with go.extend.build_for("gpu"):
+        lanes = jax.device_get(jax.jit(jax.vmap(prove))(shifts))
+    assert lanes.certified.all()
+    assert np.all((lanes.lower_bound <= CAMEL_MINIMUM) & (lanes.fun >= CAMEL_MINIMUM - 1e-15))
+    np.testing.assert_allclose(lanes.nfev, [prove(shift).nfev for shift in shifts], rtol=0.1)

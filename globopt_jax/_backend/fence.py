@@ -5,6 +5,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
@@ -15,10 +16,20 @@ def fence(arrays: T) -> T:
     """Return a pytree of float or complex arrays, through which XLA neither fuses nor rewrites.
 
     Otherwise it may compute a value anew for each use, and round the copies differently. This has
-    no derivative, and no rule for `vmap`.
+    no derivative.
     """
     leaves, structure = jax.tree.flatten(arrays)
-    return jax.tree.unflatten(structure, _fence.bind(*leaves)) if leaves else arrays  # type: ignore[no-any-return]
+    return jax.tree.unflatten(structure, _fenced(leaves)) if leaves else arrays  # type: ignore[no-any-return]
+
+
+@custom_vmap
+def _fenced(leaves: list[Array]) -> list[Array]:
+    return list(_fence.bind(*leaves))
+
+
+@_fenced.def_vmap
+def _(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[list[Array], list[bool]]:
+    return _fenced(leaves), batched[0]
 
 
 def _through_a_loop(*arrays: Array) -> tuple[Array, ...]:

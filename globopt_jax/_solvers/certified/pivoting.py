@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.control import any_lane, prefers_no_branch
 from ..._backend.native import LIBRARY_SIZE
 from ..._backend.record import Record
 
@@ -28,8 +29,8 @@ def pick(array: Array, index: Array) -> Array:
 
 
 def along(combine: Any, array: Array, axis: int) -> Array:
-    """Reduce by a ufunc. A large array takes elementwise steps, or it would split the kernel."""
-    if array.size < LIBRARY_SIZE:
+    """Reduce by a ufunc. On a CPU a large array takes elementwise steps, to stay in its kernel."""
+    if array.size < LIBRARY_SIZE or prefers_no_branch():
         return combine.reduce(array, axis)  # type: ignore[no-any-return]
     slices = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis]))
     return functools.reduce(combine, slices)
@@ -120,8 +121,10 @@ class Basis(Record):
         limits = pick(jnp.concatenate([upper, -lower, -table[:, n]]), self.tight)
         start = self.replace(blocked=jnp.zeros_like(self.blocked))
         start = priced(start, total(self.edges * limits[:, None], axis=0))
-        return lax.while_loop(
-            lambda carry: jnp.any(unfinished(carry[0])) & (carry[1] < 3 * n + 6),
-            pivot,
-            (start, jnp.int32(0)),
-        )[0]
+
+        def going(carry: tuple[Self, Array]) -> Array:
+            # A pivot leaves a finished column alone, so lanes need no mask of their own.
+            wanting = jnp.any(unfinished(carry[0]))
+            return (any_lane(wanting) if prefers_no_branch() else wanting) & (carry[1] < 3 * n + 6)
+
+        return lax.while_loop(going, pivot, (start, jnp.int32(0)))[0]

@@ -21,7 +21,7 @@ from .code import Code, RuleSet, Table
 from .dataflow import Dataflow, on_rows
 
 # Instructions are not spread evenly over the depth, so a rule has this many times its mean need.
-_SPARE_SLOTS = 2
+_SPARE_SLOTS = 3
 _MOST_SLOTS = 256
 # If the number of passes is data, the host reads whether to go on after so many.
 _PASSES_AT_ONCE = 8

@@ -209,8 +209,8 @@ def test_bad_options_are_named(options, message):
 
 
 def test_refusals_give_the_fix(monkeypatch):
-    problem = go.Problem(lambda x: jax.lax.digamma(x), 1.0, 2.0)
-    with pytest.raises(go.interval.UnsupportedPrimitiveError, match=r"digamma.*test_search\.py"):
+    problem = go.Problem(lambda x: jax.lax.igamma(2.0, x), 1.0, 2.0)
+    with pytest.raises(go.interval.UnsupportedPrimitiveError, match=r"igamma.*test_search\.py"):
         go.minimize(problem, go.IntervalSearch())
     monkeypatch.setattr(platforms, "_has_fast_math", lambda platform: True)
     with pytest.raises(RuntimeError, match="XLA_FLAGS"):

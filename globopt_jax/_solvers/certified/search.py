@@ -39,6 +39,9 @@ _GAP_SHARE = 0.8
 # A step is dear, so lanes should not idle through many.
 _STEPS_AT_ONCE = 2
 
+# The boxes that a search takes before it accepts that its gap cannot close.
+_PATIENCE = 2**14
+
 _CAPACITY = 2048
 _BATCHES_IN_POOL = 64
 
@@ -254,6 +257,7 @@ class IntervalSearch(TableSolver[_State]):
         verdicts = [
             (state.fingerprint != self._programs.fingerprint, Status.INVALID_INPUT),
             (state.local.active, RUNNING),
+            (self._is_hopeless(task, state), Status.STALLED),
             (state.frontier.count > self.capacity, Status.CAPACITY),
             (jnp.any(state.batch.present) | self._is_outdated(task, state), RUNNING),
             (closed, Status.OPTIMAL),
@@ -262,6 +266,13 @@ class IntervalSearch(TableSolver[_State]):
             (True, Status.STALLED),
         ]
         return first_that_holds(verdicts)
+
+    def _is_hopeless(self, task: Task, state: _State) -> Array:
+        """Whether a box too narrow to cut keeps the gap infinite, after a fair search."""
+        # With constraints, a first point may yet come and lie below that box's bound.
+        has_hope = (state.best.fun < jnp.inf) | task.constrained
+        stays_open = state.stuck <= jnp.where(has_hope, -jnp.inf, jnp.finfo(task.dtype).max)
+        return stays_open & (state.nit >= _PATIENCE // self._limits(task).width)
 
     def _is_outdated(self, task: Task, state: _State) -> Array:
         """Whether a resumed run asks for more than the boxes discarded so far leave provable."""

@@ -98,6 +98,90 @@ if "out_dtype" in lax.mul.__code__.co_varnames:
 step("cast", lambda a, to: a.astype(to), "T", ANY, to=ANY)
 step("cast of hundreds", lambda a, to: (100 * a).astype(to), "T", DOUBLE, to=INTEGERS)
 
+# Special functions and removable singularities.
+
+each(lax, "bessel_i0e bessel_i1e digamma erf_inv lgamma", "T", FULL)
+each(special, "gamma i0 i1 ndtri", "T", DOUBLE)
+each(jnp, "trunc signbit")
+each(jnp, "copysign", "TT")
+step("polygamma", lambda a, n: special.polygamma(n, jnp.abs(a)), "x", n=(0, 1, 3))
+step("betaln", lambda a, b: special.betaln(jnp.abs(a), jnp.abs(b)), "xx")
+step("self power", lambda a, c: a ** (c * a), "T", FULL, c=(1, -2))
+step("power of a multiple", lambda a, b, k: (k * a) ** b + jnp.sqrt(k * a), "TTk", DOUBLE)
+step("angle of a sum", lambda a, b: jnp.arctan2(a + 1, b - 0.5), "xx")
+for f in (jnp.sin, jnp.tan, jnp.expm1, jnp.sinh, jnp.tanh, special.erf, jnp.arctan, jnp.log1p):
+    step(f"{f.__name__} over x", lambda a, f=f: f(2 * a) / a, "x")
+step("guarded quotient", lambda a: jnp.where(a == 0, 1, (jnp.exp(a) - 1) / jnp.where(a == 0, 1, a)))
+step("divided difference", lambda a, b: (jnp.exp(-a) - jnp.exp(-b)) / (a - b), "xx")
+step("logarithmic mean", lambda a, b: (a - b) / jnp.log(a / b), "xx")
+
+# Complex numbers.
+
+
+def on_complex(function):
+    def in_parts(*operands, **options):
+        z = function(*map(lax.complex, operands[::2], operands[1::2]), **options)
+        return jnp.stack([jnp.real(z), jnp.imag(z)], -1)
+
+    return in_parts
+
+
+def numbers_only(function):
+    """With NaN in one part, the other part of a result differs between versions of JAX."""
+    return lambda *operands, **options: function(*(jnp.fmax(a, -9) for a in operands), **options)
+
+
+for name in "abs conj neg square".split():
+    step(f"complex {name}", on_complex(getattr(lax, name)), "TT", FULL)
+for name in "cos cosh exp expm1 log log1p rsqrt sin sinh sqrt tan tanh".split():
+    step(f"complex {name}", numbers_only(on_complex(getattr(lax, name))), "TT", FULL)
+for name in "add sub mul div eq ne".split():
+    step(f"complex {name}", on_complex(getattr(lax, name)), "TTTT", FULL)
+for f in (jnp.power, jnp.polyval, jnp.convolve, jnp.vdot):
+    step(f"complex {f.__name__}", numbers_only(on_complex(f)), "xxxx")
+for f in (jnp.angle, jnp.sum, jnp.prod, jnp.cumsum, jnp.cumprod, jnp.linalg.norm, jnp.flip):
+    step(f"complex {f.__name__}", on_complex(f), "TT", FULL)
+for f in (jnp.fft.fft, jnp.fft.ifft, jnp.fft.irfft):
+    step(f.__name__, on_complex(f), "TT", FULL)
+step("rfft", lambda a, n: jnp.abs(jnp.fft.rfft(a, n)), "T", FULL, n=(4, 7))
+step("complex power", numbers_only(on_complex(lambda z, y: z**y)), "xx", y=(-3, 5, 2.0, 0.7))
+step("root of a real", numbers_only(lambda a: jnp.imag(jnp.sqrt(a + 0j) + jnp.log(a + 0j))), "x")
+step("square of abs", lambda a, b: jnp.abs(3 * a / (1 + 1j * b)) ** 2, "TT", FULL)
+step("complex where", on_complex(lambda z, w: jnp.where(z.real > 0, z, w)), "xxxx")
+step(
+    "complex update",
+    on_complex(lambda z, w: jnp.pad(z.at[:2].add(w[2:]), 1)[z.real.argmax()]),
+    "xxxx",
+)
+step(
+    "complex solve",
+    numbers_only(on_complex(lambda z, w: jnp.linalg.solve(square(z) + 30 * np.eye(2), w[:2]))),
+    "xxxx",
+)
+
+# Tables.
+
+KNOTS, HEIGHTS = np.array([-1, 0, 0.5, 1.25, 2]), np.array([1, -2, 0.3, 0.3, 4])
+ENDS = (None, "extrapolate", 7.0)
+step(
+    "interp",
+    lambda a, left, right: jnp.interp(a, KNOTS, HEIGHTS, left, right),
+    "x",
+    left=ENDS,
+    right=ENDS,
+)
+step("interp in any table", jnp.interp, "xxx")
+step("interp in a sorted table", lambda a, b, c: jnp.interp(a, jnp.sort(b), c), "xxx")
+step("vmap of interp", jax.vmap(lambda a: jnp.interp(a, KNOTS, HEIGHTS)), "x")
+step("look-up", lambda a, b: (a - jnp.floor(a)) * b[jnp.floor(a).astype(int)], "xx")
+step("look-up by search", lambda a: a * jnp.asarray(HEIGHTS)[jnp.searchsorted(KNOTS, a)], "x")
+step(
+    "look-up in two axes",
+    lambda a, i, j, mode: square(a).at[i, j].get(mode=mode),
+    "Tii",
+    mode=MODES,
+)
+
 # Moving data.
 
 each(jnp, "copy flip", "T", ANY)
@@ -171,6 +255,23 @@ each(jnp, "all any argmax argmin sort", "T", ANY)
 each(jnp, "median nanargmin nanmax nanmean nanmedian nansum")
 each(lax, "cummax cummin cumprod cumsum", "T", NUMBERS, reverse=FLAG)
 each(lax, "cumlogsumexp", reverse=FLAG)
+each(jnp, "argsort", "T", NUMBERS)
+step("top_k", lambda a, k, part: lax.top_k(a, k)[part], "T", NUMBERS, k=(1, 3), part=(0, 1))
+step("convolve", lambda a, b, mode: jnp.convolve(a, b[:3], mode), "TT", mode=("full", "same"))
+step(
+    "strided convolution",
+    lambda a, b, groups, **options: lax.conv_general_dilated(
+        jnp.stack([a, b])[None],
+        b.reshape(groups, 2 // groups, 2),
+        padding=[(2, -1)],
+        feature_group_count=groups,
+        **options,
+    ),
+    "TT",
+    FULL,
+    groups=(1, 2),
+    **dict.fromkeys(["window_strides", "lhs_dilation", "rhs_dilation"], ((1,), (2,))),
+)
 step("sort columns", lambda a, down: jnp.sort(square(a), 0, descending=down), down=FLAG)
 step(
     "searchsorted",
@@ -178,6 +279,13 @@ step(
     "TT",
     side=("left", "right"),
     method=("scan", "compare_all", "scan"),
+)
+step(
+    "searchsorted by bisection",
+    lambda a, b, side: jnp.searchsorted(a, b, side),
+    "TT",
+    ("float32", "int32"),
+    side=("left", "right"),
 )
 
 # Linear algebra.
@@ -206,6 +314,8 @@ for own, summed in ((FLOATS, FLOATS), (("int8", "uint8"), ("int32", "float64")))
     )
 # Which unknowns a NaN in the matrix reaches depends on the build of LAPACK.
 step("solve", lambda a, b: jnp.linalg.solve(dominant(jnp.fmax(a, -9)), b[:2]), "TT", FULL)
+step("det", lambda a, b: jnp.linalg.det(jnp.tanh(jnp.outer(a, b)) + 5 * np.eye(4)), "xx")
+step("slogdet", lambda a: jnp.stack(jnp.linalg.slogdet(-dominant(jnp.fmax(a, -9)))), "x")
 step("cholesky", lambda a, by: jnp.linalg.cholesky(square(a) + by * np.eye(2)), "x", by=(0, 3))
 step("cho_solve", lambda a, b: jsl.solve(dominant(a), b[:2], assume_a="pos"), "TT", DOUBLE)
 step("inexact solve", inexact_solve, "TTk", FULL)

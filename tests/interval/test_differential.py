@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 
 from globopt_jax.interval._programs.graph import Graph
-from globopt_jax.interval._rules import array_rules, interpreter, matrix_rules, scalar_rules
+from globopt_jax.interval._rules import (
+    array_rules,
+    complex_rules,
+    interpreter,
+    order_rules,
+    scalar_rules,
+)
 from globopt_jax.interval._rules.interpreter import Interpreter
 from globopt_jax.interval._rules.terms import derived
 
@@ -49,7 +55,7 @@ def test_the_steps_use_every_primitive_that_has_a_rule():
 
 
 def test_every_rule_has_a_signature():
-    rules = {*scalar_rules.RULES, *array_rules.RULES, *matrix_rules.RULES}
+    rules = set(scalar_rules.RULES).union(complex_rules.RULES, *interpreter._ARRAY_RULES)
     assert rules <= set(interpreter.SIGNATURES)
 
 
@@ -79,11 +85,11 @@ def let_finished_lanes_go_on(patch):
 
 def let_nan_spoil_a_whole_sort(patch):
     def sort(graph, eqn, operands):
-        (rows,) = array_rules._sort(graph, eqn, operands)
+        (rows,) = order_rules._sort(graph, eqn, operands)
         spoil = lambda terms: [derived(term.node, terms) for term in terms]
-        return [array_rules._transform_rows(spoil, rows, eqn.params["dimension"])]
+        return [array_rules.transform_rows(spoil, rows, eqn.params["dimension"])]
 
-    patch.setitem(array_rules.RULES, "sort", sort)
+    patch.setitem(order_rules.RULES, "sort", sort)
 
 
 def count_in_a_dot_of_truths(patch):

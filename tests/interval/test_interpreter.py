@@ -218,12 +218,10 @@ def test_a_long_scan():
 
 def test_an_unknown_primitive_is_named_with_its_line():
     def fun(x):
-        return special.digamma(x)
+        return special.gammainc(2.0, x)
 
     line = fun.__code__.co_firstlineno + 1
-    with pytest.raises(
-        UnsupportedPrimitiveError, match=rf"(?s)digamma.*test_interpreter.py:{line}"
-    ):
+    with pytest.raises(UnsupportedPrimitiveError, match=rf"(?s)igamma.*test_interpreter.py:{line}"):
         enclose(fun)(1.0, 2.0)
 
 
@@ -243,7 +241,7 @@ def test_a_registered_rule_is_used_with_its_derivatives():
     [
         (lambda x: lax.while_loop(lambda y: y[0] < 9, lambda y: 2 * y, x), "known in advance"),
         (lambda x: jnp.linalg.solve(jnp.outer(x, x) + jnp.eye(9), x), "at most 8 unknowns"),
-        (lambda x: jnp.abs(x * 1j), "complex"),
+        (lambda x: x * 1j, "returns complex numbers"),
     ],
 )
 def test_what_is_out_of_reach_says_why(fun, message):

@@ -28,6 +28,7 @@ from .arithmetic import (
 from .rounding import larger, round_down, round_up, smaller
 
 Enclosure = Callable[[Interval], Interval]
+Rounder = Callable[..., Array]
 
 # Above pi in float32 as in float64.
 _PI_ABOVE = float(np.float32(np.pi))
@@ -149,13 +150,32 @@ def tan(x: Interval) -> Interval:
     return whole_where(may_hit_pole_of_tan(x), widen(lax.tan(x.lower), lax.tan(x.upper), 32))
 
 
-def atan2(y: Interval, x: Interval) -> Interval:
-    """Away from the cut along the negative x axis, the angle is extreme at a corner."""
+def _angles_at_corners(y: Interval, x: Interval) -> Interval:
     corners = [lax.atan2(v, u) for v in (y.lower, y.upper) for u in (x.lower, x.upper)]
     least = smaller(smaller(corners[0], corners[1]), smaller(corners[2], corners[3]))
     most = larger(larger(corners[0], corners[1]), larger(corners[2], corners[3]))
+    return widen(least, most, 16)
+
+
+def atan2(y: Interval, x: Interval) -> Interval:
+    """Away from the cut along the negative x axis, the angle is extreme at a corner.
+
+    On the cut and at the origin, the signs of zeros can make it either of -pi and pi.
+    """
     on_cut = (x.lower <= 0) & (y.lower <= 0) & (y.upper >= 0)
-    return _clip(whole_where(on_cut, widen(least, most, 16)), -_PI_ABOVE, _PI_ABOVE)
+    return _clip(whole_where(on_cut, _angles_at_corners(y, x)), -_PI_ABOVE, _PI_ABOVE)
+
+
+def unsigned_atan2(y: Interval, x: Interval, signed_y: bool) -> Interval:
+    """`atan2` where a zero `x` is never -0, nor a zero `y` unless `signed_y`.
+
+    The angle is then 0 at the origin. A box that the cut does not cross lies in a half-plane, where
+    its other points have angles between those of its other corners.
+    """
+    crosses = (x.lower < 0) & (y.upper >= 0) & ((y.lower <= 0) if signed_y else (y.lower < 0))
+    plain = [between(*(jnp.where(e == 0, 0, e) for e in (z.lower, z.upper))) for z in (y, x)]
+    angles = whole_where(crosses, _angles_at_corners(*plain))
+    return _clip(keep_sign(angles, ~crosses & (y.lower >= 0), y.upper < 0), -_PI_ABOVE, _PI_ABOVE)
 
 
 def xlogx(x: Interval) -> Interval:
@@ -172,7 +192,7 @@ def xlogx(x: Interval) -> Interval:
 def logaddexp(a: Interval, b: Interval) -> Interval:
     """It increases in both operands, so each end needs the value at one corner."""
 
-    def at(u: Array, v: Array, outward: Callable[..., Array]) -> Array:
+    def at(u: Array, v: Array, outward: Rounder) -> Array:
         top, bottom = larger(u, v), smaller(u, v)
         gap = smaller(outward(bottom - top), 0)
         excess = outward(lax.log1p(larger(outward(lax.exp(gap), 16), 0)), 512)

@@ -5,20 +5,46 @@ They come from the operations themselves, never from JAX's differentiation rules
 derivative is the hull of both slopes. Each result holds only where `regularity` says so.
 """
 
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 
 from . import operations as ops
-from .graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Node, Operation, ancestors
+from . import special
+from .graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Graph, Node, Operation, Sign, ancestors
 
 Rule = Callable[..., Node | float]
 
 
+def _bell_height(graph: Graph) -> Node:
+    scale = 2 / math.sqrt(math.pi)
+    return ops.HULL(*map(graph.constant, (scale * (1 - 2.0**-51), scale * (1 + 2.0**-51))))
+
+
 def _bell(x: Node) -> Node:
     """The derivative of erf."""
-    scale = 2 / math.sqrt(math.pi)
-    bounds = map(x.graph.constant, (scale * (1 - 2.0**-51), scale * (1 + 2.0**-51)))
-    return ops.HULL(*bounds) * ops.EXP(-(x * x))
+    return _bell_height(x.graph) * ops.EXP(-(x * x))
+
+
+def _slope_of_erfinv(y: Node) -> Node:
+    return ops.EXP(y * y) / _bell_height(y.graph)
+
+
+def _lifted(x: Node, y: Node) -> Node:
+    """`y`, but 1 in place of the 0 that it is where `x` vanishes on every box.
+
+    A root or a power of that `x` is constant, so any finite slope in `x` serves. The true one may
+    be infinite, and would swamp the gradient.
+    """
+    return y + ops.vanishes(x)
+
+
+def _slope_in_exponent(a: Node, b: Node, y: Node) -> Node:
+    """`a**b * log(a)`. For `b > 0` it is also `y * log(y) / b`, which is finite at `a = 0`."""
+    slope = y * ops.LOG(_lifted(a, a))
+    if not (a.varies and b.varies) or a.sign is Sign.POSITIVE:
+        return slope
+    return ops.select(ops.LESS(0, b), ops.INTERSECT(slope, ops.XLOGX(y) / b), slope)
 
 
 def _bump(y: Node) -> Node:
@@ -35,7 +61,10 @@ UNARY: dict[Operation, tuple[Rule, Rule]] = {
     ops.LOG: (lambda x, y: 1 / x, lambda x, y: -ops.power(1 / x, 2)),
     ops.LOG1P: (lambda x, y: 1 / (1 + x), lambda x, y: -ops.power(1 / (1 + x), 2)),
     ops.XLOGX: (lambda x, y: ops.LOG(x) + 1, lambda x, y: 1 / x),
-    ops.SQRT: (lambda x, y: 0.5 / y, lambda x, y: -0.25 * ops.power(1 / y, 3)),
+    ops.SQRT: (
+        lambda x, y: 0.5 / _lifted(x, y),
+        lambda x, y: -0.25 * ops.power(1 / _lifted(x, y), 3),
+    ),
     ops.CBRT: (lambda x, y: 1 / (y * y) / 3, lambda x, y: -2 * ops.power(1 / y, 5) / 9),
     ops.SIN: (lambda x, y: ops.COS(x), lambda x, y: -y),
     ops.COS: (lambda x, y: -ops.SIN(x), lambda x, y: -y),
@@ -63,6 +92,10 @@ UNARY: dict[Operation, tuple[Rule, Rule]] = {
     ops.ATANH: (lambda x, y: 1 / (1 - x * x), lambda x, y: 2 * x * ops.power(1 / (1 - x * x), 2)),
     ops.ERF: (lambda x, y: _bell(x), lambda x, y: -2 * x * _bell(x)),
     ops.ERFC: (lambda x, y: -_bell(x), lambda x, y: 2 * x * _bell(x)),
+    special.ERFINV: (
+        lambda x, y: _slope_of_erfinv(y),
+        lambda x, y: 2 * y * ops.power(_slope_of_erfinv(y), 2),
+    ),
     ops.LOGISTIC: (lambda x, y: _bump(y), lambda x, y: _bump(y) * (1 - 2 * y)),
     ops.ABS: (lambda x, y: 2 * ops.STEP(x, 0) - 1, lambda x, y: 0),
 }
@@ -72,6 +105,9 @@ def _unary(operation: Operation | None) -> tuple[Rule, Rule] | None:
     if operation in ops.EXPONENTS:
         k = ops.EXPONENTS[operation]
         return lambda x, y: k * ops.power(x, k - 1), lambda x, y: k * (k - 1) * ops.power(x, k - 2)
+    if operation in special.DERIVATIVES:
+        derivative = functools.partial(special.derivative, operation)
+        return lambda x, y: derivative(1, x), lambda x, y: derivative(2, x)
     return UNARY.get(operation) if operation else None
 
 
@@ -82,6 +118,8 @@ def partials(y: Node) -> Sequence[Node | float]:
         return (rules[0](*y.operands, y),)
     if operation is ops.SELECT:
         return 0, y.operands[0], ops.negate(y.operands[0])
+    if operation is ops.POLYLINE:
+        return 0, ops.unrelated(y.operands[2]), 0
     if len(y.operands) == 2:
         a, b = y.operands
         if operation is ADD:
@@ -95,9 +133,15 @@ def partials(y: Node) -> Sequence[Node | float]:
         if operation is ops.LOGADDEXP:
             return ops.LOGISTIC(a - b), ops.LOGISTIC(b - a)
         if operation is ops.POW:
-            return b * ops.POW(a, b - 1), y * ops.LOG(a)
-        if operation is ops.ATAN2:
+            return b * ops.POW(_lifted(a, a), b - 1), _slope_in_exponent(a, b, y)
+        if operation in ops.ANGLES:
             return b / (a * a + b * b), -a / (a * a + b * b)
+        if operation is special.REAL_INVERSE:
+            # With w = 1 / z = y - v * 1j, the derivatives in z are -w**2 and 2 * w**3.
+            v = special.REAL_INVERSE(b, a)
+            return v * v - y * y, -2 * y * v
+        if operation is ops.WITHIN:
+            return 1, 0
     return (0,) * len(y.operands)
 
 
@@ -112,13 +156,17 @@ def second_partials(y: Node) -> Mapping[tuple[int, int], Node | float]:
         bump = _bump(ops.LOGISTIC(y.operands[0] - y.operands[1]))
         return {(0, 0): bump, (0, 1): -bump, (1, 1): bump}
     if operation is ops.POW:
-        a, b = y.operands
+        a, b = _lifted(y.operands[0], y.operands[0]), y.operands[1]
         return {
             (0, 0): b * (b - 1) * ops.POW(a, b - 2),
             (0, 1): ops.POW(a, b - 1) * (1 + b * ops.LOG(a)),
             (1, 1): y * ops.power(ops.LOG(a), 2),
         }
-    if operation is ops.ATAN2:
+    if operation is special.REAL_INVERSE:
+        v = special.REAL_INVERSE(*y.operands[::-1])
+        bend = 2 * y * (y * y - 3 * (v * v))
+        return {(0, 0): bend, (0, 1): 2 * v * (3 * (y * y) - v * v), (1, 1): -bend}
+    if operation in ops.ANGLES:
         a, b = y.operands
         scale = ops.power(1 / (a * a + b * b), 2)
         cross = 2 * a * b * scale
@@ -173,7 +221,7 @@ def hessian(output: Node, variables: Sequence[Node]) -> list[list[Node]]:
     """
     graph = output.graph
     adjoints = _adjoints(output)
-    tangents = _tangents(output, variables)
+    tangents = _tangents(output, variables, adjoints)
     upper: dict[tuple[int, int], Node] = {}
     for node, adjoint in adjoints.items():
         for (p, q), curvature in second_partials(node).items():
@@ -190,13 +238,15 @@ def hessian(output: Node, variables: Sequence[Node]) -> list[list[Node]]:
     return [[upper.get((min(i, j), max(i, j)), graph.zero) for j in indices] for i in indices]
 
 
-def _tangents(output: Node, variables: Sequence[Node]) -> dict[Node, dict[int, Node]]:
-    """The sparse gradient of each node that feeds a nonlinear operation, by a forward pass."""
+def _tangents(
+    output: Node, variables: Sequence[Node], used: Container[Node]
+) -> dict[Node, dict[int, Node]]:
+    """The sparse gradient of each `used` node that feeds a nonlinear one, by a forward pass."""
     graph = output.graph
-    nonlinear = [node for node in ancestors([output]) if node.varies and is_curved(node)]
+    nonlinear = [node for node in ancestors([output]) if node in used and is_curved(node)]
     tangents = {x: {i: graph.one} for i, x in enumerate(variables)}
     for node in ancestors(operand for curved in nonlinear for operand in curved.operands):
-        if node.varies and node not in tangents:
+        if node in used and node not in tangents:
             total: dict[int, Node] = {}
             for operand, partial in zip(node.operands, partials(node), strict=True):
                 for i, tangent in tangents.get(operand, {}).items():

@@ -181,14 +181,25 @@ class Graph:
     Attributes:
         data: The arrays, usually traced, whose elements are leaves of the graph, with those leaves.
         integer_ranges: What has been worked out of the least and greatest value of integer nodes.
-        special_powers: Whether `nan**0` and `1**nan` are 1, as they must be for an enclosure.
-        has_special_power: Whether that has added nodes.
+        indices: The nodes that choose an entry of a table.
+        counts: Integer nodes that step by one as a real number passes the entries of a table.
+        moduli: The square roots that are absolute values of complex numbers.
+        cancellations: The factors that were left where a removable singularity was cancelled.
+        is_new: Whether a rule was used that the first release lacked or had wrong.
         has_rounded_data: Whether JAX computed some of the data in floating point, having no rule.
+
+    Args:
+        refined: If false, code is spelled as the first release spelled it. Such a graph serves only
+            for the fingerprint that stored proofs hold.
     """
 
-    def __init__(self, special_powers: bool = True) -> None:
-        self.special_powers, self.has_special_power = special_powers, False
-        self.has_rounded_data = False
+    def __init__(self, refined: bool = True) -> None:
+        self._refined, self._was_refined = refined, False
+        self.is_new = self.has_rounded_data = False
+        self.indices: set[Node] = set()
+        self.counts: set[Node] = set()
+        self.cancellations: set[Node] = set()
+        self.moduli: set[Node] = set()
         self.size = 0
         self.data: list[tuple[Array, list[Node]]] = []
         self.integer_ranges: dict[Node, tuple[float, float]] = {}
@@ -196,6 +207,18 @@ class Graph:
         self._constants: dict[float, Node] = {}
         self._applied: dict[tuple, Node] = {}
         self.zero, self.one = self.constant(0), self.constant(1)
+
+    def refines(self) -> bool:
+        """Whether a rule may give other nodes than in the first release. Ask only when it will."""
+        self._was_refined = self._refined
+        return self._refined
+
+    @property
+    def is_respelled(self) -> bool:
+        """Whether the first release may have stored a proof of this code, with other nodes."""
+        return self._was_refined and not self.is_new
+
+    has_special_power = is_respelled
 
     def reserve(self, count: int) -> int:
         self.require_room(count)

@@ -49,6 +49,9 @@ ASIN = Operation("asin", elementary.asin)
 ACOS = Operation("acos", elementary.acos, sign=_nonnegative)
 ATAN = Operation("atan", elementary.atan)
 ATAN2 = Operation("atan2", elementary.atan2)
+UNSIGNED_ATAN2 = Operation("unsigned_atan2", lambda y, x: elementary.unsigned_atan2(y, x, False))
+UNSIGNED_X_ATAN2 = Operation("unsigned_x_atan2", lambda y, x: elementary.unsigned_atan2(y, x, True))
+ANGLES = frozenset({ATAN2, UNSIGNED_ATAN2, UNSIGNED_X_ATAN2})
 SINH = Operation("sinh", elementary.sinh)
 COSH = Operation("cosh", elementary.cosh, sign=_positive)
 TANH = Operation("tanh", elementary.tanh)
@@ -184,6 +187,9 @@ IS_FINITE = _predicate("is_finite", lambda x: (x.magnitude < jnp.inf, True))
 OFF_POLE = _predicate("off_pole", lambda x: (~holds_zero(x), True))
 ABOVE_POLE = _predicate("above_pole", lambda x: (x.lower > 0, x.upper >= 0))
 OFF_POLE_OF_TAN = _predicate("off_tan_pole", lambda x: (~elementary.may_hit_pole_of_tan(x), True))
+OFF_POLE_OF_GAMMA = _predicate(
+    "off_gamma_pole", lambda x: (~(jnp.floor(smaller(x.upper, 0)) >= x.lower), True)
+)
 
 # Tests of the intervals themselves, for the conditions of a theorem.
 APART = _predicate("apart", lambda a, b: (_are_apart(a, b),) * 2)
@@ -197,7 +203,7 @@ NOT = Operation("not", lambda x: between(1 - x.upper, 1 - x.lower), sign=_nonneg
 
 COMPARISONS = frozenset({LESS, AT_MOST, EQUAL})
 CONNECTIVES = frozenset({BOTH, EITHER, NOT})
-OPEN_TESTS = frozenset({IS_FINITE, OFF_POLE, ABOVE_POLE, OFF_POLE_OF_TAN})
+OPEN_TESTS = frozenset({IS_FINITE, OFF_POLE, ABOVE_POLE, OFF_POLE_OF_TAN, OFF_POLE_OF_GAMMA})
 _TRUTH_VALUES = COMPARISONS | CONNECTIVES | OPEN_TESTS | {IS_INTEGER}
 
 
@@ -245,6 +251,16 @@ def above_pole(x: Node) -> Node:
     return x.graph.one if x.sign is Sign.POSITIVE else ABOVE_POLE(x)
 
 
+def vanishes(x: Node) -> Node:
+    """Whether a datum makes `x` zero on every box, as the first time of a series often does."""
+    factor = x.factors()[0]
+    return EQUAL(factor, 0) if factor.value is None else x.graph.constant(factor.value == 0)
+
+
+def undecided(graph: Graph) -> Node:
+    return HULL(graph.zero, 1)
+
+
 def _select(condition: Interval, if_true: Interval, if_false: Interval) -> Interval:
     return arithmetic.hull(
         arithmetic.empty_where(condition.upper < 1, if_true),
@@ -267,6 +283,20 @@ def select(condition: Node, if_true: Node | float, if_false: Node | float) -> No
 STEP = _predicate("step", lambda a, b: (a.lower > b.upper, a.upper >= b.lower))
 
 
+# Numbers that are enclosed by one expression, and differentiated by another.
+
+# Its first operand, which is known to lie in the second.
+WITHIN = Operation("within", Interval.intersect, sign=lambda sign, _: sign)
+
+# The value of a continuous, piecewise linear function of `x` alone, from `(value, x, slope)`.
+POLYLINE = Operation("polyline", lambda value, x, slope: value)
+
+# `clip(x, start, end) - start`, for the value of a `POLYLINE`. It has no derivative of its own.
+RAMP = Operation(
+    "ramp", lambda x, start, end: arithmetic.add(_minimum(_maximum(x, start), end), -start)
+)
+
+
 # Operations on intervals as sets. They have no derivatives.
 
 LOWER = Operation("lower", lambda x: point(x.lower))
@@ -280,6 +310,17 @@ SOLVE_PRODUCT = Operation("solve_product", arithmetic.solve_product)
 CLAMP = Operation(
     "clamp", lambda x, box: point(smaller(larger(x.midpoint, box.lower), box.upper))
 )  # The point of `box` nearest to the middle of `x`.
+
+
+def _later_integers(x: Interval) -> Interval:
+    first = jnp.ceil(x.lower)
+    is_exact = jnp.abs(first) < 2.0 ** jnp.finfo(first.dtype).nmant
+    return between(smaller(jnp.where(is_exact, first + 1, first), x.upper), x.upper)
+
+
+# Between them they hold every integer of an interval.
+FIRST_INTEGER = Operation("first_integer", lambda x: point(jnp.ceil(x.lower)))
+LATER_INTEGERS = Operation("later_integers", _later_integers)
 
 ALIAS = Operation("alias", lambda x: x)
 

@@ -10,6 +10,7 @@ second-order forms need, and any test that rests on the gradient vanishing at a 
 from collections.abc import Callable, Iterable
 
 from . import operations as ops
+from . import special
 from .derivatives import UNARY
 from .graph import RECIPROCAL, Graph, Node, ancestors
 
@@ -54,11 +55,15 @@ def _unbroken(node: Node) -> list[Node]:
         return [ops.above_pole(x)]
     if operation is ops.LOG1P:
         return [ops.above_pole(1 + x)]
-    if operation is ops.ATANH:
+    if operation in (ops.ATANH, special.ERFINV):
         return [ops.above_pole(1 - x * x)]
     if operation is ops.TAN:
         return [ops.OFF_POLE_OF_TAN(x)]
-    if operation is ops.ATAN2:
+    if operation in special.GAMMA_FAMILY:
+        return [special.off_poles_of_gamma(x)]
+    if operation is special.REAL_INVERSE:
+        return [special.off_origin(*node.operands)]
+    if operation in ops.ANGLES:
         return [ops.either(ops.off_pole(x), ops.above_pole(node.operands[1]))]
     if operation is ops.POW:
         exponent = node.operands[1]
@@ -78,7 +83,9 @@ def _unbroken(node: Node) -> list[Node]:
 def _unbent(node: Node) -> list[Node]:
     """What keeps an operation clear of kinks, jumps and the edge of its domain."""
     operation, x = node.operation, node.operands[0]
-    if operation in (ops.SQRT, ops.XLOGX):
+    if operation is ops.SQRT:
+        return [ops.either(ops.above_pole(x), ops.vanishes(x))]
+    if operation is ops.XLOGX:
         return [ops.above_pole(x)]
     if operation in (ops.ABS, ops.CBRT, ops.SIGN):
         return [ops.off_pole(x)]
@@ -86,10 +93,12 @@ def _unbent(node: Node) -> list[Node]:
         return [ops.above_pole(1 - x * x)]
     if operation is ops.ACOSH:
         return [ops.above_pole(x - 1)]
-    if operation in (ops.MIN, ops.MAX) or operation in ops.COMPARISONS:
+    if operation in (ops.MIN, ops.MAX, ops.STEP) or operation in ops.COMPARISONS:
         return [ops.APART(*node.operands)]
     if operation is ops.POW:
-        return [ops.either(ops.above_pole(x), _is_polynomial_or_off_pole(*node.operands))]
+        stays_zero = ops.both(ops.vanishes(x), ops.above_pole(node.operands[1]))
+        fixed_cases = ops.either(stays_zero, _is_polynomial_or_off_pole(*node.operands))
+        return [ops.either(ops.above_pole(x), fixed_cases)]
     if operation in (ops.ROUND_TO_EVEN, ops.ROUND_AWAY):
         return [ops.negate(ops.IS_INTEGER(x + 0.5))]
     if operation in ops.STAIRCASES or operation is ops.IS_INTEGER:
@@ -109,7 +118,10 @@ def _accumulate(
 ) -> Conditions:
     found: dict[Node, Conditions] = {}
     for node in ancestors(outputs):
-        found[node] = own(node, found) if node.varies and node.operands else frozenset()
+        if node.operation is ops.WITHIN:
+            found[node] = found[node.operands[0]]
+        else:
+            found[node] = own(node, found) if node.varies and node.operands else frozenset()
     return join(outputs[0].graph, (found[node] for node in outputs))
 
 

@@ -15,9 +15,11 @@ from ..._backend import jaxprs
 from .._programs import operations as ops
 from .._programs.graph import Graph
 from . import compounds
-from .dtypes import extremes, is_bool, is_float
-from .scalar_rules import apply, cast, select, select_by_index
+from .complex_rules import apply, cast
+from .dtypes import extremes, is_bool, is_complex, is_float, is_integer
+from .scalar_rules import select, select_by_index
 from .terms import (
+    Complex,
     Term,
     UnsupportedPrimitiveError,
     constant,
@@ -26,6 +28,7 @@ from .terms import (
     is_traced,
     lift,
     map_terms,
+    partwise,
     term_array,
 )
 
@@ -114,7 +117,7 @@ def _move(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     changes: dict[str, Any] = {}
     if eqn.primitive.name == "gather" and eqn.params["mode"].name == "FILL_OR_DROP":
         changes["fill_value"] = len(sources)
-        sources.append(constant(graph, _fill_value(eqn.params["fill_value"], _dtype(eqn, 0))))
+        sources.append(_scalar(graph, _fill_value(eqn.params["fill_value"], _dtype(eqn, 0)), eqn))
     results = []
     for places in bind(eqn, numbered, **changes):
         if is_traced(places):
@@ -125,39 +128,60 @@ def _move(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return results
 
 
+def _scalar(graph: Graph, value: float, eqn: JaxprEqn) -> Any:
+    """A constant of the kind, real or complex, of the first operand."""
+    if is_complex(_dtype(eqn, 0)):
+        return lift(graph, np.asarray(value, complex)).item()
+    return constant(graph, value)
+
+
 def _fill_value(given: Any, dtype: np.dtype) -> float:
     """What `gather` reads out of range."""
     if given is not None:
         return np.asarray(given).astype(dtype).item()  # type: ignore[no-any-return]
     least, most = extremes(dtype)
-    return math.nan if is_float(dtype) else least or most
+    return math.nan if is_float(dtype) or is_complex(dtype) else least or most
 
 
 def _look_up(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> np.ndarray:
     """Index by a number that depends on x: try every value of it, and select."""
-    name, table = eqn.primitive.name, operands[0]
+    name, operands = eqn.primitive.name, list(operands)
     shape = eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
-    symbolic = [i for i in range(1, len(operands)) if is_symbolic(operands[i])]
-    index = operands[symbolic[0]]
+    place = next(i for i in range(1, len(operands)) if is_symbolic(operands[i]))
+    index = operands[place]
     if name == "dynamic_slice":
-        axis = symbolic[0] - 1
-    elif name == "gather" and index.shape[-1] == 1:
+        axes, columns = [place - 1], [index]
+    elif name == "gather":
         numbers = eqn.params["dimension_numbers"]
-        (axis,) = numbers.start_index_map
         rows = tuple(d for d in range(len(shape)) if d not in numbers.offset_dims)
-        index = _broadcast_in_dim(index[..., 0], shape, rows)
+        axes = numbers.start_index_map
+        columns = [_broadcast_in_dim(index[..., k], shape, rows) for k in range(len(axes))]
     else:
-        raise UnsupportedPrimitiveError("An index that depends on x may only read, along one axis.")
-    # One value past each end stands for every index out of range.
-    cases, dtype = [], _dtype(eqn, symbolic[0])
-    least, most = extremes(dtype)
-    for k in range(-1, table.shape[axis] + 1):
-        trial = list(operands)
-        trial[symbolic[0]] = np.full(operands[symbolic[0]].shape, min(max(k, least), most), dtype)
-        cases.append(_move(graph, eqn, trial)[0])
-    return map_terms(
-        lambda i, *options: select_by_index(derived(i.node + 1, [i]), list(options)), index, *cases
-    )
+        raise UnsupportedPrimitiveError("An index that depends on x may only read.")
+    varying = [term.node for term in index.flat if term.node.varies]
+    if len(axes) > 1:
+        if not varying:
+            raise UnsupportedPrimitiveError("JAX computes it, since it does not depend on x.")
+        graph.is_new = True
+    graph.indices.update(varying)
+    if graph.is_new:
+        operands[0] = lift(graph, operands[0])
+    lengths, dtype = [operands[0].shape[axis] for axis in axes], _dtype(eqn, place)
+    graph.require_room(math.prod(lengths) * math.prod(shape))
+
+    def choose(i: Term, *options: Term) -> Term:
+        return select_by_index(derived(i.node + 1, [i]), list(options))
+
+    def read(*chosen: int) -> np.ndarray:
+        if len(chosen) == len(axes):
+            clipped = [min(max(k, extremes(dtype)[0]), extremes(dtype)[1]) for k in chosen]
+            operands[place] = np.resize(np.array(clipped, dtype), index.shape)
+            return _move(graph, eqn, operands)[0]  # type: ignore[no-any-return]
+        # One value past each end stands for every index out of range.
+        cases = [read(*chosen, k) for k in range(-1, lengths[len(chosen)] + 1)]
+        return map_terms(choose, columns[len(chosen)], *cases)
+
+    return read()
 
 
 def _dtype(eqn: JaxprEqn, position: int) -> np.dtype:
@@ -179,7 +203,7 @@ def scatter(
             for k, old in enumerate(result):
                 hit = ops.EQUAL(target.node, k)
                 result[k] = (
-                    combine(old, select(hit, update, Term(graph.zero)))
+                    combine(old, select(hit, update, partwise(lambda _: Term(graph.zero), old)))
                     if eqn.primitive.name == "scatter-add"
                     else select(hit, combine(old, update), old)
                 )
@@ -234,10 +258,12 @@ def _along(function: Callable[[list[Term]], Term], x: np.ndarray, axes: Sequence
 
 def _reduction(name: str, neutral: Callable[[np.dtype], float]) -> ArrayRule:
     def rule(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-        def reduce(terms: list[Term]) -> Term:
+        def reduce(terms: list[Term]) -> Any:
             if not terms:
-                return constant(graph, neutral(_dtype(eqn, 0)))
+                return _scalar(graph, neutral(_dtype(eqn, 0)), eqn)
             total = functools.reduce(functools.partial(apply, name), terms)
+            if isinstance(total, Complex):
+                return total
             return Term(total.node, total.domain, (eqn.primitive.name, *terms))
 
         return [_along(reduce, lift(graph, operands[0]), eqn.params["axes"])]
@@ -245,7 +271,7 @@ def _reduction(name: str, neutral: Callable[[np.dtype], float]) -> ArrayRule:
     return rule
 
 
-def _transform_rows(
+def transform_rows(
     function: Callable[[list[Term]], Sequence[Term]], x: np.ndarray, axis: int
 ) -> np.ndarray:
     rows = np.moveaxis(x, axis, -1)
@@ -261,29 +287,9 @@ def _cumulative(combine: Callable[[Term, Term], Term]) -> ArrayRule:
         def accumulate(terms: list[Term]) -> list[Term]:
             return list(itertools.accumulate(terms[order], combine))[order]
 
-        return [_transform_rows(accumulate, lift(graph, operands[0]), eqn.params["axis"])]
+        return [transform_rows(accumulate, lift(graph, operands[0]), eqn.params["axis"])]
 
     return rule
-
-
-def _sort(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    if len(operands) > 1:
-        raise UnsupportedPrimitiveError("`sort` is supported, but not `argsort`.")
-
-    def sort(terms: list[Term]) -> list[Term]:
-        graph.require_room(len(terms) ** 2)
-        # NaN comes last. So it is sorted as inf, and the flags that say "a number" on their own.
-        shared = frozenset.intersection(*(term.domain for term in terms)) if terms else frozenset()
-        flags = [ops.all_of(graph, term.domain - shared) for term in terms]
-        keys = [Term(ops.select(f, t.node, math.inf)) for f, t in zip(flags, terms, strict=True)]
-        # Odd-even transposition. `min` and `max` are monotone, so the enclosure is exact.
-        for turn in range(len(terms)):
-            for i in range(turn % 2, len(terms) - 1, 2):
-                keys[i : i + 2] = (apply(name, *keys[i : i + 2]) for name in ("min", "max"))
-                flags[i : i + 2] = ops.either(*flags[i : i + 2]), ops.both(*flags[i : i + 2])
-        return [derived(key.node, [], *shared, f) for key, f in zip(keys, flags, strict=True)]
-
-    return [_transform_rows(sort, lift(graph, operands[0]), eqn.params["dimension"])]
 
 
 def _arg_extremum(extremum: str, beats: str) -> ArrayRule:
@@ -302,6 +308,17 @@ def _arg_extremum(extremum: str, beats: str) -> ArrayRule:
     return rule
 
 
+def dot(graph: Graph, u: Sequence[Any], v: Sequence[Any], dtype: np.dtype) -> Term | Complex:
+    pairs = zip(u, v, strict=True)
+    if is_complex(dtype):
+        products = (apply("mul", a, b) for a, b in pairs)
+        zero = Complex(Term(graph.zero), Term(graph.zero))
+        return functools.reduce(functools.partial(apply, "add"), products, zero)
+    if is_bool(dtype):
+        return derived(ops.any_of(graph, (ops.both(a.node, b.node) for a, b in pairs)), [*u, *v])
+    return derived(graph.sum(compounds.product(a.node, b.node) for a, b in pairs), [*u, *v])
+
+
 def _dot_general(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     contracted, batched = eqn.params["dimension_numbers"]
     dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
@@ -309,7 +326,7 @@ def _dot_general(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[A
     def as_matrices(side: int) -> np.ndarray:
         x, own = lift(graph, operands[side]), _dtype(eqn, side)
         if own != dtype:
-            if is_bool(dtype) or (is_float(own) and not is_float(dtype)):
+            if is_bool(dtype) or (is_float(own) and is_integer(dtype)):
                 raise UnsupportedPrimitiveError(f"Its rule does not cover {own} summed as {dtype}.")
             x = map_terms(lambda term: cast(term, own, dtype), x)
         free = [d for d in range(x.ndim) if d not in (*contracted[side], *batched[side])]
@@ -317,16 +334,11 @@ def _dot_general(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[A
         sizes = [math.prod(x.shape[d] for d in group) for group in groups]
         return x.transpose([d for group in groups for d in group]).reshape(sizes)
 
-    def dot(u: np.ndarray, v: np.ndarray) -> Term:
-        if is_bool(dtype):
-            pairs = (ops.both(a.node, b.node) for a, b in zip(u, v, strict=True))
-            return derived(ops.any_of(graph, pairs), [*u, *v])
-        products = (compounds.product(a.node, b.node) for a, b in zip(u, v, strict=True))
-        return derived(graph.sum(products), [*u, *v])
-
     left, right = as_matrices(0), as_matrices(1)
     graph.require_room(left.size * right.shape[1])
-    terms = (dot(u, v) for us, vs in zip(left, right, strict=True) for u in us for v in vs)
+    terms = (
+        dot(graph, u, v, dtype) for us, vs in zip(left, right, strict=True) for u in us for v in vs
+    )
     return [term_array(terms, eqn.outvars[0].aval.shape)]  # type: ignore[attr-defined]
 
 
@@ -348,5 +360,4 @@ RULES: dict[str, ArrayRule] = {
     "reduce_or": _reduction("or", lambda _: 0),
     "reduce_prod": _reduction("mul", lambda _: 1),
     "reduce_sum": _reduction("add", lambda _: 0),
-    "sort": _sort,
 }

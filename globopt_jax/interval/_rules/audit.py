@@ -28,7 +28,7 @@ from .array_rules import bind
 from .interpreter import Interpreter, is_exact
 from .scalar_rules import BUILT_IN
 from .signatures import SIGNATURES
-from .terms import Term, derived, map_terms
+from .terms import Term, derived, map_terms, parts, partwise
 
 FAULT = (
     "An interval enclosure contradicted the function as JAX computes it, so no bound can be "
@@ -51,7 +51,10 @@ class _InFloats(Interpreter):
     """Terms that hold the function's value in floating point as well as over the reals."""
 
     def _ulps(self, dtype: np.dtype) -> float:
-        return super()._ulps(dtype) or (_ULPS if dtypes.is_float(dtype) else 0)
+        return super()._ulps(dtype) or (_ULPS if jnp.issubdtype(dtype, jnp.inexact) else 0)
+
+    def _finished(self, result: Any) -> np.ndarray:
+        return self._terms(result)
 
     @functools.cached_property
     def _inexact(self) -> dict[int, Any]:
@@ -62,7 +65,9 @@ class _InFloats(Interpreter):
         results = super()._by_jax(eqn, data)
         rounds = not is_exact(eqn) and any(jnp.issubdtype(x.dtype, jnp.inexact) for x in data)
         if rounds or any(id(x) in self._inexact for x in data):
-            self._inexact.update((id(y), y) for y in results if dtypes.is_float(y.dtype))
+            self._inexact.update(
+                (id(y), y) for y in results if jnp.issubdtype(y.dtype, jnp.inexact)
+            )
         return results
 
     def _by_rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -79,15 +84,18 @@ class _InFloats(Interpreter):
         if id(value) not in self._inexact:
             return terms
         ulps = float(jnp.finfo(value.dtype).eps) ** (_TRUSTED_DIGITS - 1)
-        return map_terms(functools.partial(dtypes.rounded, value.dtype, ulps), terms)
+        widen = dtypes.rounded_complex if dtypes.is_complex(value.dtype) else dtypes.rounded
+        return map_terms(functools.partial(widen, value.dtype, ulps), terms)
 
     def _solve(self, matrix: np.ndarray, right: list[Term], dtype: np.dtype) -> list[Term]:
         """Elimination spreads the errors of the largest entries and unknowns over all of them."""
-        graph, widen = self.graph, functools.partial(dtypes.rounded, dtype, _ULPS * len(right))
-        solution = super()._solve(matrix, list(map(widen, right)), dtype)
-        size = widen(Term(graph.sum(ops.ABS(x.node) for x in solution))).node
-        error = float(jnp.finfo(dtype).eps) ** (1 - _TRUSTED_DIGITS) * size
-        return [derived(x.node + ops.HULL(-error, error), [x]) for x in solution]
+        info = jnp.finfo(dtype)
+        widen = functools.partial(dtypes.rounded, info.dtype, _ULPS * len(right))
+        solution = super()._solve(matrix, [partwise(widen, b) for b in right], dtype)
+        size = widen(Term(self.graph.sum(ops.ABS(p.node) for x in solution for p in parts(x)))).node
+        error = float(info.eps) ** (1 - _TRUSTED_DIGITS) * size
+        spread = lambda part: derived(part.node + ops.HULL(-error, error), [part])
+        return [partwise(spread, x) for x in solution]
 
 
 class _CannotRunError(Exception):

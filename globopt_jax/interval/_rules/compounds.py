@@ -9,7 +9,7 @@ import functools
 from collections.abc import Sequence
 
 from .._programs import operations as ops
-from .._programs.graph import ADD, MULTIPLY, Node
+from .._programs.graph import ADD, MULTIPLY, SQUARE, Node
 from .terms import Term, derived
 
 # A pattern is a name to bind, a constant, or a primitive followed by patterns for its operands.
@@ -27,6 +27,7 @@ _XLOGY = {
     for log in ("log", "log1p")
     for keeps_nan, test in enumerate([("ne", "x", 0), ("or", ("ne", "x", 0), ("ne", "y", "y"))])
 }
+_TRUNC = ("select_n", ("lt", "x", 0), ("floor", "x"), ("ceil", "x"))
 _SHIFTED_EXP = ("exp", ("sub", "a", "shift"))
 
 # How many sums deep to look for the logarithm of a factor.
@@ -72,6 +73,12 @@ def _xlogy(x: Term, y: Term, shifted: bool) -> Term:
 def recognize(term: Term) -> Term:
     """The same function in a tighter form, if `term` completes a known compound."""
     graph = term.node.graph
+    if graph.moduli and term.node.operation is SQUARE:
+        scale, root = term.node.operands[0].factors()
+        if root in graph.moduli:
+            return Term((scale * scale) * root.operands[0], term.domain)
+    if (found := _bindings(_TRUNC, term)) and term.node.varies and graph.refines():
+        return derived(ops.TRUNCATE(found["x"].node), [term])
     if found := _bindings(_LOGADDEXP, term):
         # The branch for NaN holds both operands, with their domains.
         return derived(ops.LOGADDEXP(found["a"].node, found["b"].node), [term.origin[3]])
@@ -101,6 +108,32 @@ def product(a: Node, b: Node) -> Node:
             entropy, rest = parts
             return coefficient * (entropy + x * rest)
     return a * b
+
+
+def power(a: Node, b: Node) -> Node:
+    """`a**b`. If `b` is a multiple of `a`, the limit at 0 is 1, which their ranges do not show."""
+    if a.varies and a.factors()[1] is b.factors()[1] and a.graph.refines():
+        scale = a.factors()[0]
+        applies = ops.both(ops.nonnegative(a), ops.negate(ops.vanishes(a)))
+        exponent = b.factors()[0] / (scale + ops.vanishes(a)) * ops.XLOGX(a)
+        return ops.select(applies, ops.EXP(exponent), ops.POW(a, b))
+    return ops.POW(a, b)
+
+
+def has_unsigned_zero(x: Term, depth: int = _SEARCH_DEPTH) -> bool:
+    """Whether JAX never computes -0 for it. A variable does not count as -0, but a datum may be."""
+    if not x.origin or depth == 0:
+        return bool(x.node.value) or (x.node.varies and not x.node.operands and not x.origin)
+    name, *operands = x.origin
+    unsigned = [has_unsigned_zero(operand, depth - 1) for operand in operands[:2]]
+    if name in ("mul", "div"):
+        return all(unsigned) and any((operand.node.value or 0) > 0 for operand in operands)
+    # A sum is -0 only if both terms are, and a difference only if the first is.
+    return (
+        name in ("abs", "exp")
+        or (name == "add" and any(unsigned))
+        or (name == "sub" and unsigned[0])
+    )
 
 
 def _split_off_logarithm(node: Node, x: Node, depth: int) -> tuple[Node, Node] | None:

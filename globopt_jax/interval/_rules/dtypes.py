@@ -8,7 +8,7 @@ import numpy as np
 
 from .._programs import operations as ops
 from .._programs.graph import ADD, MULTIPLY, SQUARE, Graph, Node, Operation
-from .terms import Term, constant, derived
+from .terms import Complex, Term, constant, derived
 
 Range = tuple[float, float]
 
@@ -24,6 +24,10 @@ def is_bool(dtype: np.dtype) -> bool:
 
 def is_float(dtype: np.dtype) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def is_complex(dtype: np.dtype) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.complexfloating))
 
 
 def is_integer(dtype: np.dtype) -> bool:
@@ -98,6 +102,7 @@ _RANGES: dict[Operation | None, Callable[..., Range]] = {
 
 def truncated(x: Term, dtype: np.dtype) -> Term:
     """The float `x` as an integer. XLA stops at the ends of the range, and turns NaN into 0."""
+    x.node.graph.is_new = True
     ends = (constant(x.node.graph, end).node for end in extremes(dtype))
     return Term(ops.select(x.defined, ops.SATURATE(ops.TRUNCATE(x.node), *ends), 0))
 
@@ -111,6 +116,17 @@ def narrowed(x: Term, dtype: np.dtype) -> Term:
 
 def _within(graph: Graph, size: float) -> Node:
     return ops.HULL(graph.constant(-size), size)
+
+
+def blurred(dtype: np.dtype, ulps: float, size: Node, x: Term) -> Term:
+    """A number that holds `x`, moved by all that `ulps` roundings can make of another number."""
+    return Term(x.node + (rounded(dtype, ulps, Term(size)).node - ops.MIDPOINT(size)), x.domain)
+
+
+def rounded_complex(dtype: np.dtype, ulps: float, z: Complex) -> Complex:
+    """The error of each part is relative to the whole number."""
+    size, own = ops.ABS(z.real.node) + ops.ABS(z.imag.node), jnp.finfo(dtype).dtype
+    return Complex(blurred(own, ulps, size, z.real), blurred(own, ulps, size, z.imag))
 
 
 def rounded(dtype: np.dtype, ulps: float, x: Term) -> Term:

@@ -20,21 +20,35 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from .._arithmetic.arithmetic import Interval
+from .._programs import operations as ops
 from .._programs.code import Routine
 from .._programs.graph import Graph, Node
 from .._programs.program import evaluate
-from . import array_rules, dtypes, library, matrix_rules, scalar_rules
+from . import (
+    array_rules,
+    cases,
+    complex_rules,
+    dtypes,
+    library,
+    matrix_rules,
+    order_rules,
+    scalar_rules,
+    signal_rules,
+)
 from .array_rules import bind
 from .signatures import SIGNATURES, Rounding
 from .terms import (
+    Complex,
     Term,
     UnsupportedPrimitiveError,
-    derived,
     is_symbolic,
     is_traced,
     lift,
     map_terms,
+    parts,
+    partwise,
     term_array,
+    varies,
 )
 
 _CALLS = {
@@ -47,6 +61,8 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 
+_ARRAY_RULES = array_rules.RULES, matrix_rules.RULES, order_rules.RULES, signal_rules.RULES
+
 # Primitives that never round, so JAX may run them on data.
 _EXACT = {
     *array_rules.REARRANGEMENTS,
@@ -58,6 +74,9 @@ _EXACT = {
 # Traced data up to this size is split into terms before it is rearranged, so that a datum which is
 # read twice stays one node.
 _SMALL_DATA = 4096
+
+# What takes complex numbers apart and puts them together.
+_PARTS = ("complex", "imag")
 
 _MAX_TRIPS = 100_000
 # A loop whose test stays open for longer is taken to have no fixed limit.
@@ -87,7 +106,16 @@ class Interpreter:
         for result in results:
             if isinstance(result, _Unsupported):
                 raise UnsupportedPrimitiveError(result.message)
-        return [lift(self.graph, result) for result in results]
+        if any(dtypes.is_complex(aval.dtype) for aval in jaxpr.out_avals):  # type: ignore[attr-defined]
+            raise UnsupportedPrimitiveError(
+                "The function returns complex numbers, and intervals hold real ones. Return their "
+                "`abs`, or their `real` and `imag` parts."
+            )
+        return list(map(self._finished, results))
+
+    def _finished(self, result: Any) -> np.ndarray:
+        terms = lift(self.graph, result)
+        return map_terms(cases.split, terms) if self.graph.indices else terms
 
     def call(self, jaxpr: Any, operands: Iterable[Any], consts: Sequence[Any] = ()) -> list[Any]:
         consts, jaxpr = consts or getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
@@ -112,12 +140,13 @@ class Interpreter:
         if not all(isinstance(a.aval, jax.core.ShapedArray) for a in (*eqn.invars, *eqn.outvars)):
             # A write to a reference that could not be followed would go unnoticed.
             return _refusal(eqn, "It has an operand or a result that is not an array.")
-        if not missing and not any(map(is_symbolic, operands)) and _is_for_jax(eqn, operands):
+        is_data = not missing and not any(map(is_symbolic, operands)) and _is_for_jax(eqn, operands)
+        if is_data and not (_is_made_complex(eqn) and self.graph.refines()):
             return self._by_jax(eqn, operands)
         try:
             return self._by_rule(eqn, operands)
         except UnsupportedPrimitiveError as error:
-            if missing or any(map(_varies, operands)):
+            if missing or any(map(varies, operands)):
                 return _refusal(eqn, str(error))
             data = [_as_data(x, atom.aval) for x, atom in zip(operands, eqn.invars, strict=True)]
             self.graph.has_rounded_data = True
@@ -139,6 +168,10 @@ class Interpreter:
             )
         if objection := SIGNATURES[name].objection(eqn):
             raise UnsupportedPrimitiveError(objection)
+        if SIGNATURES[name].is_later and name not in _PARTS:
+            self._require_variable(operands)
+        elif SIGNATURES[name].dtypes is not None and _has_complex(eqn):
+            self._admit_complex(operands)
         if name in _CALLS:
             return self._call(eqn, operands)
         if name == "call_hi_primitive":
@@ -157,13 +190,30 @@ class Interpreter:
             return array_rules.scatter(self.graph, eqn, operands, self._update(eqn.params))
         if name in array_rules.REARRANGEMENTS:
             operands = [self._terms(operand) for operand in operands]
-        rule = array_rules.RULES.get(name) or matrix_rules.RULES.get(name) or self._elementwise
+        rule = next((rules[name] for rules in _ARRAY_RULES if name in rules), self._elementwise)
         return self._in_dtype(rule, SIGNATURES[name].rounding, eqn, operands)
+
+    def _require_variable(self, operands: list[Any]) -> None:
+        """On data alone JAX computes a later rule's function, which costs far less to compile."""
+        if not any(map(varies, operands)):
+            raise UnsupportedPrimitiveError("It does not depend on x.")
+        self.graph.is_new = True
+
+    def _admit_complex(self, operands: list[Any]) -> None:
+        """Complex data are followed while they are few, so that `1j * w` keeps a real part of 0."""
+        if any(map(varies, operands)):
+            self.graph.is_new = True
+        elif (
+            not (any(map(is_symbolic, operands)) or _are_few(operands)) or not self.graph.refines()
+        ):
+            raise UnsupportedPrimitiveError("It does not depend on x.")
 
     def _elementwise(self, graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         graph.require_room(eqn.outvars[0].aval.size)  # type: ignore[attr-defined]
         kinds = [atom.aval.dtype for atom in eqn.invars]  # type: ignore[attr-defined]
-        rule = functools.partial(scalar_rules.apply, eqn.primitive.name, dtypes=kinds, **eqn.params)
+        rule = functools.partial(
+            complex_rules.apply, eqn.primitive.name, dtypes=kinds, **eqn.params
+        )
         return [map_terms(rule, *map(self._terms, operands))]
 
     def _ulps(self, dtype: np.dtype) -> float:
@@ -182,28 +232,42 @@ class Interpreter:
             return [map_terms(lambda term: dtypes.wrapped(term, dtype), exact)]
         if not (ulps := self._ulps(dtype)):
             return rule(self.graph, eqn, operands)
-        if rounding is Rounding.ACCUMULATED:
+        if rounding in (Rounding.ACCUMULATED, Rounding.MIXED):
             ulps += _chain_length(eqn)
-        widen = functools.partial(dtypes.rounded, dtype, ulps)
+
+        def widen(x: Term | Complex) -> Term | Complex:
+            if isinstance(x, Complex):
+                return dtypes.rounded_complex(dtype, ulps, x)
+            return dtypes.rounded(jnp.finfo(dtype).dtype, ulps, x)
+
         # An error on the way is as one in the operands. In half precision any function has steps.
         is_cast = eqn.primitive.name == "convert_element_type"
-        if rounding is not Rounding.RESULT or (dtypes.is_half(dtype) and not is_cast):
+        in_steps = dtypes.is_half(dtype) or _has_complex(eqn)
+        if rounding is not Rounding.RESULT or (in_steps and not is_cast):
             operands = [
-                map_terms(widen, self._terms(x)) if _is_real(atom.aval) else x
+                map_terms(widen, self._terms(x)) if _is_inexact(atom.aval) else x
                 for x, atom in zip(operands, eqn.invars, strict=True)
             ]
-        return [map_terms(widen, result) for result in rule(self.graph, eqn, operands)]
+        results = [map_terms(widen, result) for result in rule(self.graph, eqn, operands)]
+        if rounding not in (Rounding.ABSOLUTE, Rounding.MIXED):
+            return results
+        size = self.graph.one
+        if rounding is Rounding.MIXED:
+            size = self.graph.sum(ops.ABS(p.node) for x in operands[0].flat for p in parts(x))
+        blur = functools.partial(dtypes.blurred, jnp.finfo(dtype).dtype, ulps, size)
+        return [map_terms(functools.partial(partwise, blur), result) for result in results]
 
     def _call(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        meaning = library.meaning_of(eqn)
-        if meaning is None or any(isinstance(x, _Unsupported) for x in operands):
+        if any(isinstance(x, _Unsupported) for x in operands):
+            return self._inline(eqn, operands)
+        entry = library.entry_of(eqn)
+        if entry is None or not entry.is_taken(self.graph, operands):
             return self._inline(eqn, operands)
 
         def rule(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-            each = lambda *terms: derived(meaning(*(term.node for term in terms)), terms)
-            return [map_terms(each, *map(self._terms, operands))]
+            return entry.rule(*map(self._terms, operands))
 
-        return self._in_dtype(rule, Rounding.STEPS, eqn, operands)
+        return self._in_dtype(rule, entry.rounding, eqn, operands)
 
     def _update(self, params: dict) -> Callable[[Term, Term], Term]:
         """The function with which a scatter combines an element and its update."""
@@ -300,7 +364,7 @@ class Interpreter:
                 return [going] * len(carry)
             if is_symbolic(going) or is_traced(going):
                 going, undecided = self._terms(going), undecided + 1
-                if undecided > _MAX_UNDECIDED_TRIPS or not any(map(_varies, operands)):
+                if undecided > _MAX_UNDECIDED_TRIPS or not any(map(varies, operands)):
                     break
                 alive = alive & np.reshape([t.node.value != 0 for t in going.flat], going.shape)
             else:
@@ -339,6 +403,8 @@ class Interpreter:
         right = operands[start + lengths.solve + lengths.transpose_solve :]
         if not _is_lu_solve(jaxprs.solve):
             return self.call(jaxprs.solve, [*solve_consts, *right])
+        if dtypes.is_complex(jaxprs.matvec.in_avals[-1].dtype):
+            self._require_variable([*matvec_consts, *right])
         # The factors are of no use, so recover the matrix from its products.
         shape, dtype = jaxprs.matvec.in_avals[-1].shape, jaxprs.matvec.in_avals[-1].dtype
         size = math.prod(shape)
@@ -400,14 +466,33 @@ def _is_real(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.floating)
 
 
-def _varies(value: Any) -> bool:
-    return is_symbolic(value) and any(t.node.varies or t.defined.varies for t in value.flat)
+def _is_inexact(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _has_complex(eqn: JaxprEqn) -> bool:
+    return any(dtypes.is_complex(atom.aval.dtype) for atom in (*eqn.invars, *eqn.outvars))  # type: ignore[attr-defined]
+
+
+def _is_made_complex(eqn: JaxprEqn) -> bool:
+    """Whether it turns a few real numbers into complex ones."""
+    if eqn.primitive.name not in ("complex", "convert_element_type") or not _has_complex(eqn):
+        return False
+    return _is_real(eqn.invars[0].aval) and _are_few([eqn.outvars[0].aval])
+
+
+def _are_few(arrays: Iterable[Any]) -> bool:
+    return all(array.size <= _SMALL_DATA for array in arrays)
 
 
 def _as_data(value: Any, aval: Any) -> Any:
     """Numbers for terms that do not depend on x, for a primitive that has no rule."""
     if not is_symbolic(value):
         return value
+    if dtypes.is_complex(aval.dtype):
+        real = jax.ShapeDtypeStruct(aval.shape, jnp.finfo(aval.dtype).dtype)
+        both = np.stack([map_terms(lambda z: z.real, value), map_terms(lambda z: z.imag, value)])
+        return jax.lax.complex(*_as_data(both, real))
     nodes = [term.node for term in value.flat] + [term.defined for term in value.flat]
     enclosure = evaluate(Routine((), nodes), Interval(np.zeros(0)))
     values, defined = enclosure[: value.size], enclosure[value.size :]

@@ -1,8 +1,9 @@
 """Small dense linear algebra inside a traced function, as explicit formulas."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -10,59 +11,73 @@ from jax.extend.core import JaxprEqn
 from .._programs import operations as ops
 from .._programs.graph import Graph, Node
 from .array_rules import ArrayRule
+from .complex_rules import Pair, value_of
 from .scalar_rules import apply
-from .terms import Term, UnsupportedPrimitiveError, derived, lift
+from .terms import Term, UnsupportedPrimitiveError, derived, lift, parts
+
+Value = TypeVar("Value", Node, Pair)
 
 # Cramer's rule takes about n * n * 2**n operations.
 MAX_UNKNOWNS = 8
 
 
-def solve(matrix: np.ndarray, right: Sequence[Term]) -> list[Term]:
+def solve(matrix: np.ndarray, right: Sequence[Any]) -> list[Any]:
     """The solution of a square system, by Cramer's rule on each independent block.
 
     Elimination would need pivots, whose choice changes from box to box and breaks smoothness.
     """
     solution = list(right)
     for block in _blocks(matrix):
-        if len(block) > MAX_UNKNOWNS:
-            raise UnsupportedPrimitiveError(
-                f"A linear solve may couple at most {MAX_UNKNOWNS} unknowns, and this one couples "
-                f"{len(block)}. For a positive definite matrix, `cho_solve` has no such limit."
-            )
         entries = matrix[np.ix_(block, block)]
-        augmented = [[*(a.node for a in entries[i]), right[k].node] for i, k in enumerate(block)]
+        augmented = [[*map(value_of, (*entries[i], right[k]))] for i, k in enumerate(block)]
         minor, size = _minors(augmented), len(block)
         determinant = minor(tuple(range(size)))
-        operands = [*entries.flat, *(right[k] for k in block)]
+        operands = [part for x in (*entries.flat, *(right[k] for k in block)) for part in parts(x)]
         for i, k in enumerate(block):
             # Moving the last column into place i crosses size - 1 - i others.
             numerator = minor(tuple(j for j in range(size + 1) if j != i)) * (-1) ** (size - 1 - i)
-            solution[k] = derived(numerator / determinant, operands, ops.off_pole(determinant))
+            if isinstance(determinant, Node):
+                solution[k] = derived(numerator / determinant, operands, ops.off_pole(determinant))
+            else:
+                solution[k] = (numerator / determinant).on(operands, determinant.is_nonzero)
     return solution
+
+
+def determinant(matrix: np.ndarray) -> Term:
+    blocks = (matrix[np.ix_(block, block)] for block in _blocks(matrix))
+    factors = (_minors([[*map(value_of, row)] for row in a])(tuple(range(len(a)))) for a in blocks)
+    return derived(functools.reduce(operator.mul, factors), matrix.flat)
 
 
 def _blocks(matrix: np.ndarray) -> list[list[int]]:
     """The sets of unknowns that are coupled to each other."""
     label = np.arange(len(matrix))
     for (i, j), entry in np.ndenumerate(matrix):
-        if entry.node.value != 0:
+        if any(part.node.value != 0 for part in parts(entry)):
             label[label == label[j]] = label[i]
-    return [np.flatnonzero(label == k).tolist() for k in np.unique(label)]
+    blocks = [np.flatnonzero(label == k).tolist() for k in np.unique(label)]
+    if (size := max(map(len, blocks), default=0)) > MAX_UNKNOWNS:
+        raise UnsupportedPrimitiveError(
+            f"A linear solve or a determinant may couple at most {MAX_UNKNOWNS} unknowns, and this "
+            f"one couples {size}. For a positive definite matrix, `cholesky` and `cho_solve` have "
+            "no such limit."
+        )
+    return blocks
 
 
-def _minors(rows: list[list[Node]]) -> Callable[[tuple[int, ...]], Node]:
+def _minors(rows: list[list[Value]]) -> Callable[[tuple[int, ...]], Value]:
     """The determinant of the last rows in the given columns, by Laplace expansion."""
-    graph = rows[0][0].graph
 
     @functools.cache
-    def minor(columns: tuple[int, ...]) -> Node:
-        if not columns:
-            return graph.one
+    def minor(columns: tuple[int, ...]) -> Value:
         top = rows[len(rows) - len(columns)]
-        return graph.sum(
-            (-1) ** k * top[column] * minor(columns[:k] + columns[k + 1 :])
+        if len(columns) == 1:
+            return top[columns[0]]
+        terms = (
+            top[column] * (-1) ** k * minor(columns[:k] + columns[k + 1 :])
             for k, column in enumerate(columns)
         )
+        return functools.reduce(operator.add, terms)  # type: ignore[no-any-return]
 
     return minor
 

@@ -13,16 +13,19 @@ from jax.extend.core import Primitive
 
 from .._arithmetic.arithmetic import Interval
 from .._programs import operations as ops
+from .._programs import special
 from .._programs.derivatives import UNARY
 from .._programs.graph import Node, Operation, Sign
 from .._programs.regularity import join, on_taken_branch
-from . import compounds
+from . import compounds, quotients
 from .dtypes import is_bool, is_float, is_integer, narrowed, truncated
 from .signatures import REAL, SIGNATURES, Rounding, Signature
-from .terms import Term, derived
+from .terms import Scalar, Term, UnsupportedPrimitiveError, derived, partwise
 
 # A rule takes terms, the dtypes of its operands as `dtypes`, and the primitive's parameters.
 ScalarRule = Callable[..., Term]
+
+_MAX_POLYGAMMA_ORDER = 3
 
 
 def _function(value: Callable[..., Node], domain: Callable[..., Node] | None = None) -> ScalarRule:
@@ -73,25 +76,33 @@ def _division(
     return rule
 
 
-def select(condition: Node, if_true: Term, if_false: Term) -> Term:
+def select(condition: Node, if_true: Scalar, if_false: Scalar) -> Scalar:
     if condition.value is not None:
         return if_true if condition.value else if_false
-    value = ops.select(condition, if_true.node, if_false.node)
-    return Term(value, on_taken_branch(condition, if_true.domain, if_false.domain))
+
+    def of_terms(a: Term, b: Term) -> Term:
+        value = ops.select(condition, a.node, b.node)
+        return Term(value, on_taken_branch(condition, a.domain, b.domain))
+
+    return partwise(of_terms, if_true, if_false)
 
 
-def select_by_index(index: Term, cases: list[Term]) -> Term:
+def select_by_index(index: Term, cases: list[Scalar]) -> Scalar:
     """`cases[index]`, with the index clamped into range."""
     chosen = cases[-1]
     for k in reversed(range(len(cases) - 1)):
         chosen = select(ops.LESS(index.node, k + 0.5), cases[k], chosen)
-    return derived(chosen.node, [chosen, index])
+    return partwise(lambda part: derived(part.node, [part, index]), chosen)
 
 
 def _select_n(which: Term, *cases: Term, dtypes: list) -> Term:
     if dtypes[0].kind != "b":
         return select_by_index(which, list(cases))
-    chosen = select(which.node, cases[-1], cases[0])
+    if_true, if_false = (
+        quotients.on_branch(case, holds)
+        for case, holds in ((cases[-1], which.node), (cases[0], ops.negate(which.node)))
+    )
+    chosen = select(which.node, if_true, if_false)
     return Term(chosen.node, join(which.node.graph, [chosen.domain, which.domain]))
 
 
@@ -125,14 +136,11 @@ def _integer_pow(x: Term, y: int, **_: Any) -> Term:
 def _pow(base: Term, exponent: Term, **_: Any) -> Term:
     """As in floating point, `nan**0` and `1**nan` are 1."""
     power, graph = _power_of_numbers(base, exponent), base.node.graph
-    if not graph.special_powers:
-        return power
     is_one = graph.zero
     for term, other, neutral in ((base, exponent, 0), (exponent, base, 1)):
-        if term.domain and other.node.value in (None, neutral):
+        if term.domain and other.node.value in (None, neutral) and graph.refines():
             is_neutral = _comparison(_equal)(other, Term(graph.constant(neutral))).node
             is_one = ops.either(is_one, ops.select(term.defined, 0, is_neutral))
-            graph.has_special_power = True
     return select(is_one, Term(graph.one), power)
 
 
@@ -147,7 +155,22 @@ def _power_of_numbers(base: Term, exponent: Term) -> Term:
         return derived(ops.EXP(b * ops.LOG(a)), [base, exponent])
     real = ops.either(ops.nonnegative(a), ops.IS_INTEGER(b))
     finite = ops.either(ops.nonnegative(b), ops.off_pole(a))
-    return derived(ops.POW(a, b), [base, exponent], real, finite)
+    return derived(compounds.power(a, b), [base, exponent], real, finite)
+
+
+def _atan2(y: Term, x: Term, **_: Any) -> Term:
+    angle = ops.ATAN2
+    if x.node.varies and compounds.has_unsigned_zero(x) and x.node.graph.refines():
+        angle = ops.UNSIGNED_ATAN2 if compounds.has_unsigned_zero(y) else ops.UNSIGNED_X_ATAN2
+    return derived(angle(y.node, x.node), [y, x])
+
+
+def _polygamma(order: Term, x: Term, **_: Any) -> Term:
+    if order.node.value not in range(_MAX_POLYGAMMA_ORDER + 1):
+        raise UnsupportedPrimitiveError(
+            f"Its order must be a constant integer from 0 to {_MAX_POLYGAMMA_ORDER}."
+        )
+    return _function(special.polygamma(int(order.node.value)), special.off_poles_of_gamma)(x)
 
 
 def _extremum(operation: Operation, neutral: float) -> Callable[[Node, Node], Node]:
@@ -220,10 +243,12 @@ RULES: dict[str, ScalarRule] = {
     "asinh": _function(ops.ASINH),
     "asinpi": _function(lambda x: ops.ASIN(x) / ops.pi(x.graph), _in_unit_range),
     "atan": _function(ops.ATAN),
-    "atan2": _function(ops.ATAN2),
+    "atan2": _atan2,
     "atan2pi": _function(lambda y, x: ops.ATAN2(y, x) / ops.pi(x.graph)),
     "atanh": _function(ops.ATANH, lambda x: ops.above_pole(1 - x * x)),
     "atanpi": _function(lambda x: ops.ATAN(x) / ops.pi(x.graph)),
+    "bessel_i0e": _function(special.bessel_i0e),
+    "bessel_i1e": _function(special.bessel_i1e),
     "cbrt": _function(ops.CBRT),
     "ceil": _function(ops.CEIL),
     "clamp": _function(lambda low, x, high: _min(_max(x, low), high)),
@@ -232,9 +257,11 @@ RULES: dict[str, ScalarRule] = {
     "cos": _function(ops.COS),
     "cosh": _function(ops.COSH),
     "cospi": _function(lambda x: ops.COS(_times_pi(x))),
+    "digamma": _function(special.polygamma(0), special.off_poles_of_gamma),
     "div": _division(lambda a, b: a / b, _quotient, by_zero=lambda a: -1),
     "eq": _comparison(_equal),
     "erf": _function(ops.ERF),
+    "erf_inv": _function(special.ERFINV, lambda x: ops.above_pole(1 - x * x)),
     "erfc": _function(ops.ERFC),
     "exp": _function(ops.EXP),
     "exp2": _function(lambda x: ops.EXP(x * _log_of_two(x))),
@@ -249,6 +276,7 @@ RULES: dict[str, ScalarRule] = {
     "is_finite": _is_finite,
     "le": _comparison(ops.AT_MOST),
     "le_to": _sorts_before(ops.AT_MOST, ties=True),
+    "lgamma": _function(special.LGAMMA, special.off_poles_of_gamma),
     "log": _function(ops.LOG, ops.above_pole),
     "log1p": _function(ops.LOG1P, lambda x: ops.above_pole(1 + x)),
     "log2": _function(lambda x: ops.LOG(x) / _log_of_two(x), ops.above_pole),
@@ -264,6 +292,7 @@ RULES: dict[str, ScalarRule] = {
     "not": _function(ops.negate),
     "one_minus_square": _function(lambda x: 1 - x * x),
     "or": _function(ops.either),
+    "polygamma": _polygamma,
     "polynomial": _function(_polynomial),
     "pow": _pow,
     "real": _identity,
@@ -297,6 +326,8 @@ def apply(name: str, *terms: Term, dtypes: list | None = None, **params: Any) ->
     if any(result is term for term in terms):
         return result
     result.origin = (name, *terms)
+    if name in ("div", "mul"):
+        result.node = quotients.cancelled(result.node)
     return compounds.recognize(result)
 
 
@@ -315,7 +346,8 @@ def register(
     where it is not, return the whole line, as `Interval(nan)`.
 
     Args:
-        primitive: A JAX primitive that has no rule built in.
+        primitive: A JAX primitive that has no rule built in, or one of the special functions
+            `lgamma`, `digamma`, `polygamma`, `erf_inv`, `bessel_i0e` and `bessel_i1e`.
         rule: Maps one `Interval` per operand to an `Interval` of the same shape.
         derivatives: For a primitive of one operand, rules for its first and second derivative.
             They declare it twice differentiable wherever they are finite. Without them only the
@@ -325,15 +357,16 @@ def register(
 
     >>> import jax, jax.numpy as jnp
     >>> from globopt_jax import interval
-    >>> def erf_inv(x):  # Increasing on [-1, 1].
-    ...     ends = (jax.lax.erf_inv(jnp.clip(end, -1, 1)) for end in (x.lower, x.upper))
-    ...     return interval.widen(*ends, ulps=1e6)
-    >>> interval.register(jax.lax.erf_inv_p, erf_inv)
-    >>> print(f"{interval.enclose(jax.lax.erf_inv)(0.0, 0.5).upper:.3f}")
-    0.477
+    >>> def zeta(s, q):  # It falls in both operands, where s > 1 and q >= 1.
+    ...     ends = jax.lax.zeta(s.upper, q.upper), jax.lax.zeta(s.lower, q.lower)
+    ...     valid = (s.lower > 1) & (q.lower >= 1)
+    ...     return interval.widen(*(jnp.where(valid, e, jnp.nan) for e in ends), ulps=1e4)
+    >>> interval.register(jax.lax.zeta_p, zeta)
+    >>> print(f"{interval.enclose(lambda s: jax.lax.zeta(s, 1.0))(2.0, 3.0).upper:.1f}")
+    1.6
     """
     name = primitive.name
-    if name in BUILT_IN:
+    if name in BUILT_IN and name not in _REPLACEABLE:
         raise ValueError(f"`{name}` has a rule built in, which cannot be replaced.")
     operation = Operation(name, rule, foreign=True)
     if derivatives is not None:
@@ -358,3 +391,4 @@ def register(
 
 
 BUILT_IN = frozenset(SIGNATURES)
+_REPLACEABLE = frozenset(name for name in RULES if SIGNATURES[name].is_later)

@@ -29,8 +29,12 @@ class Rounding(enum.Enum):
     """A float is rounded about once, and an integer wraps around."""
     STEPS = enum.auto()
     """The same at each of a few steps, which may cancel."""
+    ABSOLUTE = enum.auto()
+    """The same, with steps that are near 1 where the result is near 0."""
     ACCUMULATED = enum.auto()
     """The same for each element of an operand, in any order."""
+    MIXED = enum.auto()
+    """The same, but the error of any element may reach every result."""
 
 
 Accepts = Callable[[object], bool]
@@ -46,6 +50,8 @@ class Signature:
         ignores: Those that cannot change the result over the reals.
         restricts: Those of which it understands only the values that pass a test.
         open: Whether it holds for any other parameter too, which only a user can declare.
+        is_later: Whether the first release had no rule. JAX then computes it on data alone, and
+            `register` may replace it.
     """
 
     dtypes: frozenset[str] | None
@@ -54,6 +60,7 @@ class Signature:
     ignores: str = ""
     restricts: Mapping[str, Accepts] = dataclasses.field(default_factory=dict)
     open: bool = False
+    is_later: bool = False
 
     def objection(self, eqn: JaxprEqn) -> str | None:
         """What the rule does not understand of an equation, if anything."""
@@ -115,8 +122,7 @@ _GROUPS = {
     "convert_element_type": Signature(
         REAL, _RESULT, follows="new_dtype", ignores="weak_type sharding"
     ),
-    # No other rule gives a complex result, so the imaginary part is zero.
-    "conj real": Signature(FULL_FLOAT | COMPLEX, ignores="input_dtype"),
+    "conj real": Signature(FULL_FLOAT, ignores="input_dtype"),
     # Moving data.
     "copy dynamic_update_slice optimization_barrier stop_gradient": Signature(REAL),
     "broadcast_in_dim": Signature(REAL, follows="shape broadcast_dimensions", ignores="sharding"),
@@ -154,7 +160,7 @@ _GROUPS = {
     "cumlogsumexp cumprod cumsum": Signature(NUMBER, _ACCUMULATED, follows="axis reverse"),
     "cummax cummin": Signature(REAL, follows="axis reverse"),
     "sort": Signature(
-        REAL, follows="dimension", ignores="is_stable", restricts={"num_keys": lambda n: n == 1}
+        REAL, follows="dimension is_stable", restricts={"num_keys": lambda n: n == 1}
     ),
     # Linear algebra.
     "dot_general": Signature(
@@ -201,4 +207,41 @@ _GROUPS = {
     "while": Signature(None, follows="cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
 }
 
-SIGNATURES = {name: signature for names, signature in _GROUPS.items() for name in names.split()}
+_LATER_GROUPS = {
+    "bessel_i0e bessel_i1e erf_inv": Signature(FULL_FLOAT, _STEPS),
+    "digamma lgamma polygamma": Signature(FULL_FLOAT, Rounding.ABSOLUTE),
+    "complex imag": Signature(FULL_FLOAT),
+    "top_k": Signature(NUMBER, follows="k axis", restricts={"is_stable": bool}),
+    "fft": Signature(FULL_FLOAT, Rounding.MIXED, follows="fft_type fft_lengths"),
+    "conv_general_dilated": Signature(
+        FLOAT,
+        _ACCUMULATED,
+        follows="window_strides padding lhs_dilation rhs_dilation dimension_numbers "
+        "feature_group_count preferred_element_type",
+        ignores="out_sharding",
+        restricts={"precision": _keeps_operands, "batch_group_count": lambda n: n == 1},
+    ),
+}
+
+# These take complex numbers too.
+_ON_COMPLEX = """
+    abs add add_any complex conj convert_element_type cos cosh div eq exp expm1 imag integer_pow log
+    log1p mul ne neg one_minus_square polynomial pow real rsqrt select_n sin sinh sqrt square sub
+    tan tanh conv_general_dilated cumprod cumsum dot_general fft reduce_prod reduce_sum
+    broadcast_in_dim concatenate copy device_put dynamic_slice dynamic_update_slice gather name
+    optimization_barrier pad pvary reshape reshard rev scatter scatter-add scatter-mul scatter-sub
+    sharding_constraint slice split squeeze stack stop_gradient tile transpose unstack
+"""
+
+
+def _signatures() -> dict[str, Signature]:
+    later = {names: dataclasses.replace(s, is_later=True) for names, s in _LATER_GROUPS.items()}
+    table = {name: s for names, s in (_GROUPS | later).items() for name in names.split()}
+    for name in _ON_COMPLEX.split():
+        table[name] = dataclasses.replace(
+            table[name], dtypes=COMPLEX.union(table[name].dtypes or ())
+        )
+    return table
+
+
+SIGNATURES = _signatures()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._programs import operations as ops
 from .._programs.graph import Graph, Node
-from .._programs.regularity import Conditions, join
+from .._programs.regularity import Conditions, join, on_taken_branch
 
 
 class UnsupportedPrimitiveError(NotImplementedError):
@@ -41,6 +41,46 @@ class Term:
         return ops.all_of(self.node.graph, self.domain)
 
 
+class Complex:
+    """One complex scalar of the user's function.
+
+    Attributes:
+        norm: The square of its absolute value, if that is known in a form tighter than the sum of
+            the squares of its parts.
+        is_real: Whether its imaginary part is surely +0, which decides the side of a branch cut.
+    """
+
+    __slots__ = ("imag", "is_real", "norm", "real")
+
+    def __init__(
+        self, real: Term, imag: Term, norm: Node | None = None, is_real: bool = False
+    ) -> None:
+        self.real, self.imag, self.norm, self.is_real = real, imag, norm, is_real
+
+
+Scalar = TypeVar("Scalar", Term, Complex)
+
+
+def parts(x: Term | Complex) -> tuple[Term, ...]:
+    return (x.real, x.imag) if isinstance(x, Complex) else (x,)
+
+
+def partwise(function: Callable[..., Term], *scalars: Scalar) -> Scalar:
+    """A function of terms, applied to the real parts, and to the imaginary ones if any."""
+    if isinstance(scalars[0], Term):
+        return function(*scalars)
+    return Complex(*map(function, *map(parts, scalars)))
+
+
+def unknown_unless(condition: Node, x: Term) -> Term:
+    """`x` where the condition holds. Elsewhere nothing is claimed, not even that it is a number."""
+    graph = condition.graph
+    value = ops.select(condition, x.node, ops.whole_line(graph))
+    if condition.value == 1:
+        return x
+    return Term(value, on_taken_branch(condition, x.domain, frozenset([ops.undecided(graph)])))
+
+
 def derived(node: Node, operands: Iterable[Term], *conditions: Node) -> Term:
     """A term that is defined where all of `operands` are, and `conditions` hold."""
     return Term(node, join(node.graph, [conditions, *(term.domain for term in operands)]))
@@ -51,15 +91,21 @@ def is_symbolic(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
+def varies(value: Any) -> bool:
+    """Whether `value` is an array of terms, of which some depend on x."""
+    terms = (part for x in value.flat for part in parts(x)) if is_symbolic(value) else ()
+    return any(t.node.varies or any(c.varies for c in t.domain) for t in terms)
+
+
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def term_array(terms: Iterable[Term], shape: tuple[int, ...]) -> np.ndarray:
+def term_array(terms: Iterable[Term | Complex], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(terms, object, math.prod(shape)).reshape(shape)
 
 
-def map_terms(function: Callable[..., Term], *arrays: np.ndarray) -> np.ndarray:
+def map_terms(function: Callable[..., Term | Complex], *arrays: np.ndarray) -> np.ndarray:
     broadcast = np.broadcast_arrays(*arrays)
     return term_array(map(function, *(array.flat for array in broadcast)), broadcast[0].shape)
 
@@ -74,16 +120,22 @@ def constant(graph: Graph, value: Any) -> Term:
     return Term(graph.constant(nearest) + float(value - int(nearest)))
 
 
+def _complex_constant(graph: Graph, value: complex) -> Complex:
+    is_real = value.imag == 0 and math.copysign(1, value.imag) > 0
+    return Complex(constant(graph, value.real), constant(graph, value.imag), is_real=is_real)
+
+
 def lift(graph: Graph, value: Any) -> np.ndarray:
     """An array of terms for an array of numbers. Known numbers become constants."""
     if is_symbolic(value):
         return value
-    if jnp.iscomplexobj(value):
-        raise UnsupportedPrimitiveError("Intervals hold real numbers, not complex ones.")
-    shape = np.shape(value)
+    shape, is_complex = np.shape(value), jnp.iscomplexobj(value)
     graph.require_room(math.prod(shape))
     if not is_traced(value):
-        return term_array((constant(graph, x) for x in np.asarray(value).ravel().tolist()), shape)
+        make = _complex_constant if is_complex else constant
+        return term_array((make(graph, x) for x in np.asarray(value).ravel().tolist()), shape)
+    if is_complex:
+        return map_terms(Complex, lift(graph, value.real), lift(graph, value.imag))
     leaves = graph.leaves(value)
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return term_array(map(Term, leaves), shape)

@@ -1,0 +1,108 @@
+"""`interp` and `searchsorted`, for tables in increasing order.
+
+As JAX spells them, they bisect. On a box around a knot one comparison is undecided, and all that
+follow read the wrong entries, however small the box. Here each knot is compared on its own. If the
+table is out of order or holds NaN, the result depends on the steps of the bisection, and nothing is
+claimed.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._programs import operations as ops
+from .._programs.graph import Graph, Node
+from .scalar_rules import apply, select
+from .terms import Term, derived, map_terms, unknown_unless
+
+# Some versions of JAX take knots as equal if they are nearer than this, in float64.
+LEAST_SPACING = 2.0**-104
+
+# What holds beyond an end of the table: its last value, its last slope, or another value.
+Beyond = None | str | np.ndarray
+
+
+def is_irregular(knots: np.ndarray, values: np.ndarray | None = None) -> bool:
+    """Whether known numbers are such that the rules would claim nothing."""
+    in_order = np.all(np.diff(knots) >= 0 if values is None else np.diff(knots) > LEAST_SPACING)
+    return not (
+        in_order and np.isfinite(knots).all() and (values is None or np.isfinite(values).all())
+    )
+
+
+def _are_numbers(terms: Iterable[Term]) -> list[Node]:
+    return [condition for term in terms for condition in term.domain]
+
+
+def searchsorted(knots: np.ndarray, queries: np.ndarray, side: str) -> np.ndarray:
+    """The number of knots that come before each query."""
+    graph = knots[0].node.graph
+    graph.require_room(3 * knots.size * queries.size)
+    steps = (ops.AT_MOST(a.node, b.node) for a, b in itertools.pairwise(knots))
+    in_order = ops.all_of(graph, [*steps, *_are_numbers(knots)])
+    passes = ops.AT_MOST if side == "right" else ops.LESS
+
+    def count(x: Term) -> Term:
+        total = graph.sum(passes(knot.node, x.node) for knot in knots)
+        graph.counts.add(total)
+        # NaN comes last.
+        return unknown_unless(in_order, Term(ops.select(x.defined, total, len(knots))))
+
+    return map_terms(count, queries)
+
+
+def _polyline(
+    x: Node, knots: Sequence[Node], values: Sequence[Node], slopes: Sequence[Node]
+) -> Node:
+    """For a fixed table. The value and the slope are the hulls over the pieces that `x` touches.
+
+    So the value is the exact range, and the slope holds every difference quotient.
+    """
+    value, slope = values[0], x.graph.zero
+    for (start, end), height, rate in zip(itertools.pairwise(knots), values, slopes, strict=False):
+        is_past = ops.STEP(x, start)
+        value = ops.select(is_past, height + rate * ops.RAMP(x, start, end), value)
+        slope = ops.select(is_past, rate, slope)
+    return ops.POLYLINE(value, x, ops.select(ops.STEP(x, knots[-1]), 0, slope))
+
+
+def _weighted(graph: Graph, x: Node, knots: Sequence[Node], values: Sequence[Node]) -> Node:
+    """For any table: the sum of the values, each times its hat function."""
+    shares = (ops.MIN(ops.MAX((x - a) / (b - a), 0), 1) for a, b in itertools.pairwise(knots))
+    passed = [graph.one, *shares, graph.zero]
+    if any(value.varies for value in values):
+        return graph.dot(values, (a - b for a, b in itertools.pairwise(passed)))
+    return values[0] + graph.dot((b - a for a, b in itertools.pairwise(values)), passed[1:-1])
+
+
+def interp(
+    queries: np.ndarray, xp: np.ndarray, fp: np.ndarray, left: Beyond, right: Beyond
+) -> np.ndarray:
+    """`jnp.interp`, for knots in float64."""
+    graph, knots, values = xp[0].node.graph, [t.node for t in xp], [t.node for t in fp]
+    graph.require_room(6 * xp.size * queries.size)
+    widths = [b - a for a, b in itertools.pairwise(knots)]
+    slopes = [(b - a) / w for (a, b), w in zip(itertools.pairwise(values), widths, strict=True)]
+    steps = (ops.LESS(LEAST_SPACING, width) for width in widths)
+    in_order = ops.all_of(graph, [*steps, *_are_numbers([*xp, *fp])])
+    is_fixed = not any(node.varies for node in (*knots, *values))
+
+    def inside(query: Term) -> Term:
+        x = query.node
+        if is_fixed and x.varies:
+            y = _polyline(x, knots, values, slopes)
+        else:
+            y = _weighted(graph, x, knots, values)
+        if isinstance(left, str):
+            y += slopes[0] * ops.MIN(x - knots[0], 0)
+        if isinstance(right, str):
+            y += slopes[-1] * ops.MAX(x - knots[-1], 0)
+        return unknown_unless(in_order, derived(y, [query]))
+
+    result = map_terms(inside, queries)
+    for beyond, comparison, end in ((left, "lt", xp[0]), (right, "gt", xp[-1])):
+        if isinstance(beyond, np.ndarray):
+            is_out = map_terms(lambda x, c=comparison, end=end: apply(c, x, end), queries)
+            result = map_terms(lambda out, a, b: select(out.node, a, b), is_out, beyond, result)
+    return result

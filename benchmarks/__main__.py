@@ -11,6 +11,7 @@ BENCHMARKS = [
     "latency",
     "curves",
     "fits",
+    "odes",
     "direct",
     "bfgs",
     "memory",

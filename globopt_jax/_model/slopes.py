@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from .._backend.control import prefers_no_branch, when
 from .._backend.linalg import dot
+from .modes import finished, is_worth_projecting, over_rows, projected
 from .singularities import Risk, guarded, risk_of
 from .tracing import Traced
 
@@ -25,6 +26,8 @@ T = TypeVar("T")
 
 # Up to this many variables, lanes take a gradient in guarded forward mode, which needs no test.
 _FEW_VARIABLES = 8
+# A reverse pass through an integrator recomputes its steps, and costs about so many forward ones.
+_REVERSED_LOOP_COST = 32
 
 
 class Slopes(NamedTuple):
@@ -60,58 +63,89 @@ class Differentiable:
     def __call__(self, x: Array) -> Array:
         return self._finish(self.function(x, self.data))
 
+    def values(self, x: Array) -> Array:
+        return self._at_each(self, x)
+
     def slopes(self, x: Array, differences: bool = True, remedy: bool = True) -> Slopes:
         """Return the value and the derivatives, in the cheapest mode that the function allows."""
-        primitives, risk = self.function.trace.primitives, risk_of(self.function)
-        # A custom reverse rule has no forward mode, and a loop of unknown length no reverse one.
-        has_forward, has_reverse = "custom_vjp_call" not in primitives, "while" not in primitives
-        scalar = self.squared or self.function.shape == ()
-        reverse = not has_forward or (scalar and has_reverse)
-        can_recover = has_forward and risk > Risk.NONE
-        if can_recover and prefers_no_branch() and (not reverse or x.shape[-1] <= _FEW_VARIABLES):
-            found, remedies = at_each(functools.partial(self._forward, guard=True), x), []
+        n, risk = x.shape[-1], risk_of(self.function)
+        reverse = self._prefers_reverse(n)
+        can_recover = self._can_guard and risk > Risk.NONE
+        remedies = []
+        if can_recover and prefers_no_branch() and (not reverse or n <= _FEW_VARIABLES):
+            first = functools.partial(self._forward, guard=True)
         else:
-            found = at_each(self._reverse if reverse else self._forward, x)
-            remedies = [self._recovered] if can_recover else []
+            first = self._reverse if reverse else self._forward
+            remedies += [self._recovered] if can_recover else []
+        if reverse and differences and is_worth_projecting(self._outputs, n):
+            first = self._projected
+        found = self._at_each(first, x)
         # The derivatives of a black box are differences already.
         if self.function.has_black_box or not remedy:
             return found
         if differences and risk == Risk.ANY:
             remedies.append(self._differences)
-        return _remedied(found, remedies, x)
+        return _remedied(found, [functools.partial(self._at_each, r) for r in remedies], x)
 
-    def hessian(self, x: Array) -> Array:
+    def hessians(self, x: Array) -> Array:
         """Return the second derivatives of a scalar function. They have the guard but no remedy."""
         first = jax.jacfwd if "while" in self.function.trace.primitives else jax.grad
-        return jax.jacfwd(first(self.guarded))(x)  # type: ignore[no-any-return, operator]
+        return self._at_each(jax.jacfwd(first(self.guarded)), x)  # type: ignore[no-any-return, operator]
+
+    @property
+    def _outputs(self) -> int:
+        return 1 if self.squared else self.function.size
+
+    @property
+    def _can_guard(self) -> bool:
+        """The guard would run an integrator twice, and cannot see into its loop."""
+        trace = self.function.trace
+        return "custom_vjp_call" not in trace.primitives and not trace.is_rewritten
+
+    def _prefers_reverse(self, n: int) -> bool:
+        trace = self.function.trace
+        if "custom_vjp_call" not in trace.primitives:
+            # A loop of unknown length has no reverse mode.
+            return (self.squared or self.function.shape == ()) and "while" not in trace.primitives
+        cost = _REVERSED_LOOP_COST if trace.has_reversed_loop else 1
+        return cost * self._outputs <= n or not trace.has_forward_mode
+
+    def _at_each(self, compute: Callable[..., T], x: Array, *rest: object) -> T:
+        if not self.function.has_loop:
+            return at_each(compute, x, *rest)
+        return at_each(functools.partial(finished, compute), x, *rest, in_turn=True)
 
     def _finish(self, output: Array) -> Array:
         return jnp.sum(jnp.square(output)) if self.squared else output
 
     def guarded(self, x: Array) -> Array:
         """Return the same value, in a form whose derivatives avoid the usual causes of NaN."""
+        if self.function.trace.is_rewritten:
+            return self._for_forward_mode(x)
         if risk_of(self.function) == Risk.NONE or self.function.has_black_box:
             return self(x)
         # The steps differ between the variables, so that they cannot cancel.
-        step = self._step(x) * (0.75 + 0.25 * np.sin(np.arange(len(x)))).astype(x.dtype)
+        step = _step(x, self.upper - self.lower)
+        step *= (0.75 + 0.25 * np.sin(np.arange(len(x)))).astype(x.dtype)
         nearby = jnp.where(x + step <= self.upper, x + step, x - step)
         return self._finish(guarded(self.function, x, nearby, self.data))
 
-    def _step(self, x: Array) -> Array:
-        """Return a small step that is relative to `x`, but does not vanish with it."""
-        eps, width = float(jnp.finfo(x.dtype).eps), self.upper - self.lower
-        size = jnp.maximum(jnp.abs(x), eps ** (1 / 6) * jnp.minimum(width, 1))
-        step = jnp.maximum(eps ** (1 / 3) * jnp.minimum(size, width), eps ** (2 / 3) * size)
-        return jnp.minimum(step, width / 2)
+    def _for_forward_mode(self, x: Array) -> Array:
+        return self._finish(self.function.forward(x, self.data))
 
     def _forward(self, x: Array, guard: bool = False) -> Slopes:
-        along = lambda v: jax.jvp(self.guarded if guard else self, (x,), (v,))
+        along = lambda v: jax.jvp(self.guarded if guard else self._for_forward_mode, (x,), (v,))
         along_each = jax.vmap(along, out_axes=(None, 0))
         return Slopes.of(*along_each(jnp.eye(len(x), dtype=x.dtype)))
 
     def _reverse(self, x: Array) -> Slopes:
         rows, value = jax.jacrev(lambda x: (self(x),) * 2, has_aux=True)(x)
         return Slopes.of(value, jnp.moveaxis(rows, -1, 0))
+
+    def _projected(self, x: Array) -> Slopes:
+        value = self(x)
+        rough = central_differences(self, x, value, self.lower, self.upper)
+        return Slopes.of(value, projected(self, x, rough), differenced=True)
 
     def _recovered(self, x: Array, found: Slopes) -> Slopes:
         """Guarded forward mode, a variable at a time so that many need no more memory."""
@@ -121,33 +155,51 @@ class Differentiable:
         return Slopes.of(found.value, jnp.where(_is_lost(found), columns, found.columns))
 
     def _differences(self, x: Array, found: Slopes) -> Slopes:
-        """Central differences, or one-sided ones at the edge of the box or of the domain."""
-        step = self._step(x)
-        places = jnp.clip(jnp.stack([x - step, x + step]), self.lower, self.upper)
-        index = jnp.arange(len(x))
-
-        def value_at(moved: tuple[Array, Array]) -> Array:
-            return self(jnp.where(index == moved[0], moved[1], x))
-
-        values = lax.map(value_at, (jnp.tile(index, 2), places.ravel()))
-        values = values.reshape(2, *found.columns.shape)
-        defined = jnp.isfinite(values)
-        offsets = jnp.expand_dims(places - x, range(2, values.ndim))
-        offsets, values = jnp.where(defined, offsets, 0), jnp.where(defined, values, found.value)
-        fixed = jnp.expand_dims(step == 0, range(1, found.columns.ndim))
-        columns = jnp.where(fixed, 0, (values[1] - values[0]) / (offsets[1] - offsets[0]))
+        columns = central_differences(self, x, found.value, self.lower, self.upper)
         lost = _is_lost(found)
         return Slopes.of(found.value, jnp.where(lost, columns, found.columns), jnp.any(lost))
+
+
+def _step(x: Array, width: Array) -> Array:
+    """Return a small step that is relative to `x`, but does not vanish with it."""
+    eps = float(jnp.finfo(x.dtype).eps)
+    size = jnp.maximum(jnp.abs(x), eps ** (1 / 6) * jnp.minimum(width, 1))
+    step = jnp.maximum(eps ** (1 / 3) * jnp.minimum(size, width), eps ** (2 / 3) * size)
+    return jnp.minimum(step, width / 2)
+
+
+def central_differences(
+    function: Callable[[Array], Array], x: Array, value: Array, lower: Array, upper: Array
+) -> Array:
+    """Return a row for each variable. They are one-sided at the edge of the box or the domain."""
+    step = _step(x, upper - lower)
+    places = jnp.clip(jnp.stack([x - step, x + step]), lower, upper)
+    index = jnp.arange(len(x))
+
+    def value_at(moved: tuple[Array, Array]) -> Array:
+        return function(jnp.where(index == moved[0], moved[1], x))
+
+    values = lax.map(value_at, (jnp.tile(index, 2), places.ravel()))
+    values = values.reshape(2, len(x), *value.shape)
+    defined = jnp.isfinite(values)
+    offsets = jnp.expand_dims(places - x, range(2, values.ndim))
+    offsets, values = jnp.where(defined, offsets, 0), jnp.where(defined, values, value)
+    fixed = jnp.expand_dims(step == 0, range(1, 1 + value.ndim))
+    return jnp.where(fixed, 0, (values[1] - values[0]) / (offsets[1] - offsets[0]))
 
 
 def _is_lost(found: Slopes) -> Array:
     return jnp.isnan(found.columns) & jnp.isfinite(found.fun)
 
 
-def at_each(compute: Callable[..., T], x: Array, *rest: object) -> T:
-    """Apply a function of one point to a point, or to each of a block."""
+def at_each(compute: Callable[..., T], x: Array, *rest: object, in_turn: bool = False) -> T:
+    """Apply a function of one point to a point, or to each of a block.
+
+    With `in_turn`, a CPU core takes one after another. Under `vmap` a loop would run for all the
+    points until the slowest has left it.
+    """
     for _ in range(x.ndim - 1):
-        compute = jax.vmap(compute)
+        compute = over_rows(compute) if in_turn else jax.vmap(compute)
     return compute(x, *rest)
 
 
@@ -157,5 +209,5 @@ def _remedied(found: Slopes, remedies: Sequence[Callable[..., Slopes]], x: Array
         return found
     # Any NaN reaches the gradient, which is quicker to test than a whole Jacobian.
     lost = jnp.isnan(found.gradient) & jnp.isfinite(found.fun)[..., None]
-    remedy = lambda found: _remedied(at_each(remedies[0], x, found), remedies[1:], x)
+    remedy = lambda found: _remedied(remedies[0](x, found), remedies[1:], x)
     return when(jnp.any(lost), remedy, found, costly=True)

@@ -116,7 +116,7 @@ class Task(Record):
     @property
     def calls_host(self) -> bool:
         """Whether the problem holds a black box, or another call back to Python."""
-        return any("callback" in name for f in self._functions for name in f.trace.primitives)
+        return any(f.trace.callbacks for f in self._functions)
 
     @property
     def is_vectorized(self) -> bool:
@@ -176,9 +176,9 @@ class Task(Record):
         return jnp.hstack([self._in_box(self.objective, self.least_squares).guarded(x), *rows])
 
     def _values(self, x: Array) -> dict[str, Array]:
-        found = {"fun": at_each(self.fun, x)}
+        found = {"fun": self._in_box(self.objective, self.least_squares).values(x)}
         for name, constraint in {"ineq": self.ineq, "eq": self.eq}.items():
-            found[name] = at_each(self._in_box(constraint) if constraint else _no_rows, x)
+            found[name] = self._in_box(constraint).values(x) if constraint else at_each(_no_rows, x)
         return found
 
     def _with_derivatives(self, x: Array, need: Need, remedies: bool) -> dict[str, Array]:
@@ -191,7 +191,7 @@ class Task(Record):
         if by_rows:
             found |= {"residuals": slopes.value, "jacobian": slopes.columns.mT}
         if Need.HESSIAN in need:
-            found["hessian"] = at_each(whole.hessian, x)
+            found["hessian"] = whole.hessians(x)
         for name, constraint in {"ineq": self.ineq, "eq": self.eq}.items():
             if constraint is None:
                 rows, columns = at_each(_no_rows, x), jnp.zeros((*x.shape, 0), x.dtype)

@@ -7,7 +7,8 @@ traces, avoids both.
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -17,9 +18,12 @@ from jax import Array
 from jax.extend import core as jex
 
 from .._backend.compat import plain_constant
-from .._backend.jaxprs import equations
+from .._backend.jaxprs import equations, replay
 from .._backend.precision import at_full_precision, full_precision
 from .._backend.record import Record, static
+from .._backend.rewriting import Rewriting
+from .integrators import as_plain_loop, is_check, is_solve
+from .modes import ADVISED, FOR_LANES, FORWARD
 
 # The `vmap_method` of a callback that takes a whole batch, and needs no shared input repeated.
 VECTORIZED = "expand_dims"
@@ -28,14 +32,60 @@ _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
 
 class Trace:
-    """A jaxpr that equals any other of the same structure."""
+    """A jaxpr that equals any other of the same structure, or else of the same `key`."""
 
-    def __init__(self, jaxpr: jex.Jaxpr, out_tree: Any, derivative: Hashable = None) -> None:
+    def __init__(self, jaxpr: jex.Jaxpr, out_tree: Any, key: Hashable = None) -> None:
         self.jaxpr = jaxpr
         self.out_tree = out_tree
         self.primitives = frozenset(e.primitive.name for e in equations(jaxpr))
-        self._key = (_describe_jaxpr(jaxpr), out_tree, derivative)
+        self._key = (key or _describe_jaxpr(jaxpr), out_tree)
         self._hash = hash(self._key)
+
+    @functools.cached_property
+    def callbacks(self) -> tuple[jex.JaxprEqn, ...]:
+        """The calls to the host, but for those that only raise an error."""
+        return tuple(e for e in self._named("callback") if not is_check(e))
+
+    @functools.cached_property
+    def has_checks(self) -> bool:
+        return any(map(is_check, self._named("callback")))
+
+    @functools.cached_property
+    def integrates(self) -> bool:
+        """Whether it solves a differential equation, by diffrax or `odeint`."""
+        return "while" in self.primitives and any(map(is_solve, self._named("jit")))
+
+    @functools.cached_property
+    def has_reversed_loop(self) -> bool:
+        """Whether it holds an integrator's loop with a reverse rule, which is far the slower."""
+        return any(map(as_plain_loop, self._named("custom_vjp_call")))
+
+    @property
+    def is_rewritten(self) -> bool:
+        """Whether it holds code of Equinox or of an integrator, for which `modes` has rules."""
+        return self.integrates or self.has_reversed_loop or self.has_checks
+
+    @functools.cached_property
+    def has_forward_mode(self) -> bool:
+        """Whether `Traced.forward` can be differentiated by its first argument."""
+        if "custom_vjp_call" not in self.primitives:
+            return True
+
+        def push(consts: list[Array], x: Array, *rest: Array) -> object:
+            run = lambda x: replay(self.runnable, consts, [x, *rest], FORWARD.apply)
+            return jax.jvp(run, (x,), (x,))
+
+        consts, inputs = ([v.aval for v in vs] for vs in (self.jaxpr.constvars, self.jaxpr.invars))
+        try:
+            with full_precision():
+                closed = jax.make_jaxpr(push)(consts, *inputs)
+        except Exception:  # The rule has a loop of unknown length, or calls the host.
+            return False
+        return all(e.primitive.name != "custom_lin" for e in equations(closed.jaxpr))
+
+    def _named(self, part: str) -> Iterator[jex.JaxprEqn]:
+        if any(part in name for name in self.primitives):
+            yield from (e for e in equations(self.jaxpr) if part in e.primitive.name)
 
     @functools.cached_property
     def runnable(self) -> jex.Jaxpr:
@@ -56,13 +106,32 @@ class Traced(Record):
     trace: Trace = static()
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.trace.runnable, self.consts, *jax.tree.leaves(args))
+        return self._run(ADVISED if self.trace.has_checks else None, args)
+
+    def forward(self, *args: Any) -> Any:
+        """Return the same, with each custom reverse rule turned into a forward one."""
+        is_plain = "custom_vjp_call" not in self.trace.primitives
+        return self(*args) if is_plain else self._run(FORWARD, args)
+
+    def _run(self, rewriting: Rewriting | None, args: object) -> Any:
+        jaxpr, inputs = self.trace.runnable, jax.tree.leaves(args)
+        if rewriting is None:
+            outputs = jax.core.eval_jaxpr(jaxpr, self.consts, *inputs)
+        else:
+            outputs = replay(jaxpr, self.consts, inputs, rewriting.apply)
         return jax.tree.unflatten(self.trace.out_tree, [jnp.asarray(a) for a in outputs])
+
+    @property
+    def has_loop(self) -> bool:
+        """Whether it has a loop of unknown length, so that points may differ in cost."""
+        return "while" in self.trace.primitives and not self.has_black_box
 
     @property
     def has_black_box(self) -> bool:
         """Whether it takes a value from the host, where each further call is a real cost."""
-        return bool(self.trace.primitives & {"io_callback", "pure_callback"})
+        return any(
+            e.primitive.name in ("io_callback", "pure_callback") for e in self.trace.callbacks
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,8 +145,7 @@ class Traced(Record):
     @property
     def callback_rules(self) -> frozenset[str | None]:
         """How each call to the host behaves under `vmap`, as `jax.pure_callback` names it."""
-        calls = (e for e in equations(self.trace.jaxpr) if "callback" in e.primitive.name)
-        return frozenset(call.params.get("vmap_method") for call in calls)
+        return frozenset(call.params.get("vmap_method") for call in self.trace.callbacks)
 
 
 def trace(fun: Callable[..., Any], *examples: Any) -> Traced:
@@ -95,17 +163,26 @@ def trace_differentiable(fun: Callable[..., Array], x: Any, data: Any) -> Traced
     if not body.primitives & _CUSTOM_RULES:
         return traced
     # A custom rule is an opaque closure until it is used, so use it.
-    differentiate = jax.jacrev if "custom_vjp_call" in body.primitives else jax.jacfwd
+    is_reverse = "custom_vjp_call" in body.primitives
+    differentiate = jax.jacrev if is_reverse else jax.jacfwd
+    slope = lambda f, x, data: differentiate(lambda x: jnp.sum(f(x, data)))(x)
     try:
         with full_precision():  # JAX may keep this trace of the rule for the solver.
-            slope = trace(
-                lambda f, x, data: differentiate(lambda x: jnp.sum(f(x, data)))(x), traced, x, data
-            )
-        derivative: Hashable = (slope.trace, _describe(slope.consts))
+            is_whole = body.is_rewritten and body.has_forward_mode
+            used = trace(_value_and_slope if is_whole else slope, traced, x, data)
     except Exception:
-        # Only a solver that needs the derivative should fail for lack of one.
-        derivative = None
-    return traced.replace(trace=Trace(body.jaxpr, body.out_tree, derivative))
+        return traced  # Only a solver that needs the derivative should fail for lack of one.
+    # Equinox puts new closures into each trace, and only the rewritten form is without them.
+    key = None if is_whole else body, used.trace, _describe(used.consts)
+    return traced.replace(trace=Trace(body.jaxpr, body.out_tree, key))
+
+
+def _value_and_slope(function: Traced, x: Array, data: object) -> tuple[Array, Array]:
+    return FOR_LANES.call(lambda: jax.jvp(lambda x: function.forward(x, data), (x,), (x,)))  # type: ignore[no-any-return]
+
+
+# An integrator's body has thousands of equations, and is the same object in each trace.
+_described: weakref.WeakKeyDictionary[jex.ClosedJaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
 def _describe_jaxpr(jaxpr: jex.Jaxpr) -> Hashable:
@@ -122,6 +199,10 @@ def _describe_jaxpr(jaxpr: jex.Jaxpr) -> Hashable:
         params = equation.params
         if equation.primitive.name in _CUSTOM_RULES:
             return _describe(params["call_jaxpr"])
+        if is_solve(equation):
+            if (body := params["jaxpr"]) not in _described:
+                _described[body] = _describe(body)
+            return _described[body]
         return tuple((name, _describe(value)) for name, value in params.items())
 
     inputs = tuple(map(define, [*jaxpr.constvars, *jaxpr.invars]))

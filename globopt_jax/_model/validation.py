@@ -20,6 +20,7 @@ from .problem import LeastSquares, Problem
 from .samples import Box, knowing
 from .scipy_forms import AnyLength
 from .task import Task
+from .times import refuse_bad_times
 from .tracing import Traced, trace_differentiable
 
 
@@ -133,7 +134,9 @@ def _task_in(
                 return shape(_call(name, fun, inputs)).astype(dtype)
 
         x = jax.ShapeDtypeStruct((layout.size,), dtype)
-        return trace_differentiable(flat, x, abstract(arguments.data))
+        function = trace_differentiable(flat, x, abstract(arguments.data))
+        refuse_bad_times(function)
+        return function
 
     if isinstance(problem, LeastSquares):
         objective = traced("residuals", problem.residuals, _as_residuals)

@@ -134,12 +134,12 @@ def test_defaults_of_the_model_stay_python_values():
 
 
 @pytest.mark.slow
-def test_a_model_with_only_a_reverse_derivative_falls_back():
+def test_a_model_with_only_a_reverse_derivative_takes_the_fast_path():
     @jax.custom_vjp
     def exp(z):
         return jnp.exp(z)
 
     exp.defvjp(lambda z: (jnp.exp(z), jnp.exp(z)), lambda value, change: (value * change,))
     found = go.fit(lambda t, s0, tau, floor: s0 * exp(-t / tau) + floor, T, CUBE[0], BOX)
-    assert "BasinSearch, because" in repr(found)
+    assert "BasinSearch" not in repr(found)
     assert_same(found, picked(clean(), 0), rtol=1e-4)

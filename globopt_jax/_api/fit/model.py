@@ -14,6 +14,7 @@ from ..._model.agreement import UNTRACEABLE
 from ..._model.blackbox import Blackbox
 from ..._model.data.digits import report_rounded_constants
 from ..._model.data.overflow import report_negated_constants
+from ..._model.times import refuse_bad_times
 from ..._model.tracing import Traced, trace_differentiable
 from ..._solvers.curves.records import Values
 from .arrays import Shape, default_float
@@ -116,6 +117,8 @@ def trace_model(model: Model, data: Data) -> tuple[Traced, Data]:
         if "broadcast" in str(error):
             error.add_note(f"The model was given {_shapes(data)}.")
         raise
+    if function.trace.has_checks:
+        refuse_bad_times(function, inputs.shared())
     report_negated_constants([function], model)
     report_rounded_constants([function], model)
     return function, dataclasses.replace(data, inputs=inputs)

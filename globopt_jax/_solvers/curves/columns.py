@@ -1,8 +1,8 @@
 """The model's columns and their derivatives: the only compiled code that depends on its formula."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core as jex
 
-from ..._backend.jaxprs import apply, replay
+from ..._backend.jaxprs import replay
 from ..._backend.record import Record, static
 from ..._engine.blocks import each
+from ..._model.modes import ADVISED, FORWARD, finished, is_worth_projecting, over_rows, projected
+from ..._model.slopes import central_differences
 from ..._model.tracing import Traced
 from .dependence import MOVES
 from .records import Values, as_real
 from .structure import Form, Structure
+
+T = TypeVar("T")
 
 _Pair = tuple[Array, Array]
 # The columns at a point, and their slopes in the order of `Form.slopes`.
@@ -37,6 +41,8 @@ class Separable(Record):
 
     function: Traced
     shared: tuple[Values, ...]
+    box: tuple[Values, Values] | None
+    """That of the nonlinear parameters, if their slopes need differences."""
     structure: Structure = static()
     is_complex: bool = static()
 
@@ -61,14 +67,14 @@ class Separable(Record):
                 return _taken(theta, places - len(linear))
             return _taken(jnp.concatenate([linear, theta]), places)
 
+        # The guards of the slopes are not linear in them, so reverse mode cannot take them.
+        applied = _apply_for_slopes if self.function.trace.has_forward_mode else ADVISED.apply
+
         def rule(equation: jex.JaxprEqn, operands: list[Array | _Places]) -> Sequence[object]:
             move = MOVES.get(equation.primitive.name)
             places = [operand.places for operand in operands if isinstance(operand, _Places)]
             if move and len(places) == len(operands):
                 return [_Places(np.asarray(moved)) for moved in move(places, equation.params)]
-            # The guards of the slopes are not linear in them, so reverse mode cannot take them.
-            is_reverse = "custom_vjp_call" in self.function.trace.primitives
-            applied = apply if is_reverse else _apply_for_slopes
             return applied(equation, list(map(resolved, operands)))
 
         operands = [_Places(self.structure.places), *jax.tree.leaves((self.shared, own))]
@@ -86,16 +92,37 @@ class Separable(Record):
         return jnp.where(pick[-1] > 0, rest, column)
 
     def columns(self, theta: Array, own: tuple[Array, ...]) -> Array:
+        return self._finished(self._columns, theta, own)
+
+    def columns_at_each(self, points: Array, own: tuple[Array, ...]) -> Array:
+        over = over_rows if self.function.has_loop else jax.vmap
+        return over(lambda theta: self.columns(theta, own))(points)
+
+    def expansion(self, theta: Array, own: tuple[Array, ...]) -> Expansion:
+        expand = self._forward if self.function.trace.has_forward_mode else self._reverse
+        return self._finished(expand, theta, own)
+
+    def _finished(self, compute: Callable[..., T], *inputs: object) -> T:
+        return finished(compute, *inputs) if self.function.has_loop else compute(*inputs)
+
+    def _columns(self, theta: Array, own: tuple[Array, ...]) -> Array:
         picks = np.eye(self.form.columns, dtype=theta.dtype)
         return jax.vmap(lambda pick: self._column(pick, theta, own))(picks)
 
-    def expansion(self, theta: Array, own: tuple[Array, ...]) -> Expansion:
+    def _reverse(self, theta: Array, own: tuple[Array, ...]) -> Expansion:
+        assert self.box is not None
+        columns, flat = self._columns(theta, own), lambda theta: self._columns(theta, own).ravel()
+        if is_worth_projecting(columns.size, len(theta)):
+            rough = central_differences(flat, theta, columns.ravel(), *map(jnp.asarray, self.box))
+            slopes = projected(flat, theta, rough)
+        else:
+            slopes = jax.jacrev(flat)(theta).T
+        parameter, column = np.array(self.form.slopes, int).reshape(-1, 2).T
+        slopes = slopes.reshape(len(theta), *columns.shape)
+        return columns, _finite(slopes[parameter - self.form.linear, column])
+
+    def _forward(self, theta: Array, own: tuple[Array, ...]) -> Expansion:
         form = self.form
-        if "custom_vjp_call" in self.function.trace.primitives:
-            # It has only a reverse derivative, which takes a pass for each sample.
-            jacobian = jax.jacrev(self.columns)(theta, own)
-            parameter, column = np.array(form.slopes, int).reshape(-1, 2).T
-            return self.columns(theta, own), _finite(jacobian[column, :, parameter - form.linear])
         # One pass gives both, so that they share the functions of `theta`.
         parameter, column = np.array([(-1, j) for j in range(form.columns)] + [*form.slopes]).T
         picks = (column[:, None] == np.arange(form.columns)).astype(theta.dtype)
@@ -139,7 +166,7 @@ def _apply_for_slopes(equation: jex.JaxprEqn, operands: list[Array]) -> list[Arr
     name = equation.primitive.name
     if name in ("sin", "cos"):
         return [_sine_and_cosine(*operands)[name == "cos"]]
-    outputs = apply(equation, operands)
+    outputs = FORWARD.apply(equation, operands)
     if name in _REGULAR or name in MOVES or (name == "integer_pow" and equation.params["y"] > 0):
         return outputs
     return [_with_finite_slope(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a for a in outputs]

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend import core as jex
 
 from ..._backend.compat import inner_jaxprs, scan_sizes
+from ..._model.integrators import is_solve
 from ..._model.tracing import Trace
 
 
@@ -174,7 +175,7 @@ class _Reader:
                 return whole(inputs[0].item())
             full = list(map(np.broadcast_to, inputs, map(_shape, equation.invars)))
             return [np.asarray(array) for array in MOVES[name](full, params)]
-        if name in _CALLS:
+        if name in _CALLS and not is_solve(equation):  # Its step control has no real kinks.
             return self.replay(next(iter(inner_jaxprs(equation))), inputs)
         keeps_value = name == "convert_element_type" and (
             jnp.issubdtype(params["new_dtype"], jnp.inexact) or inputs[0].max() <= _CONSTANT

@@ -28,7 +28,7 @@ def refusal(model: CurveModel, example: Curves) -> str | None:
     """Say why the fast path cannot take a model, or return None."""
     if is_traced((model.lower, model.upper)):
         return "its bounds are traced"
-    if model.function.has_black_box or "custom_vjp_call" in model.function.trace.primitives:
+    if model.function.has_black_box or not model.function.trace.has_forward_mode:
         return "it has no forward-mode derivative"
     if not 0 < model.n <= _MOST_PARAMETERS:
         return f"it does not have from 1 to {_MOST_PARAMETERS} free parameters"

@@ -51,8 +51,12 @@ class Problem(Record):
         logarithmic[: structure.form.linear] = False
         logs = [xp.log(xp.where(logarithmic, bound, 1)) for bound in (low, high)]
         spans = xp.where(logarithmic, logs[1] - logs[0], high - low)
+        box = low[structure.form.linear :], high[structure.form.linear :]
+        needed = None if model.function.trace.has_forward_mode else box
         return cls(
-            Separable(model.function, example.shared, structure, np.iscomplexobj(example.y)),
+            Separable(
+                model.function, example.shared, needed, structure, np.iscomplexobj(example.y)
+            ),
             Space(logarithmic, spans, structure.form),
             shared_weights(run.xp, example),
             xp.stack(lower),

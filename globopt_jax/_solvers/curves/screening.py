@@ -236,7 +236,7 @@ def score_own(
 
     def one(row: tuple[Array, tuple[Array, ...], Array, Array]) -> Array:
         points, own, y, weights = row
-        columns = jax.vmap(lambda theta: model.columns(theta, own))(points)
+        columns = model.columns_at_each(points, own)
         columns = jnp.where(((lower != 0) | (upper != 0))[:, None], columns, 0)
         table = tabulate(jnp, columns, weights, lower, upper, model.form.fixed)
         return _costs(table, (y * weights)[None], weights[None], True)[0]

@@ -37,6 +37,12 @@ _MOST_ROUNDS = 8
 # The steps of a descent in the search, and for the winner if it needs more. A trace would compile
 # that last stage anew, so it allows more steps from the outset.
 _STEPS, _FINAL_STEPS, _TRACED_STEPS = 40, 3000, 300
+# A differential equation gets rounds of so many descents. They end after so many descents without a
+# gain for each nonlinear parameter, or after so many times that number in all.
+_SCATTERED, _IDLE_DESCENTS, _MOST_WAITS = 4, 40, 4
+# Its fit is in doubt unless the rival costs this many times as much, and beyond doubt if its cost
+# is this share of the curve's variance: the residuals are then the integrator's error.
+_CONTRAST, _EXACT = 2, 1e-5
 # The states of all descents that the host holds at once take about this many bytes.
 _MOST_BYTES = 2**26
 
@@ -45,6 +51,14 @@ class Progress(NamedTuple):
     best: Best
     appraisal: Appraisal
     is_doubtful: Values
+
+
+class _Rounds(NamedTuple):
+    """A search from scattered starts: its rounds in all, and since the last gain."""
+
+    progress: Progress
+    count: Values  # type: ignore[assignment]
+    idle: Values
 
 
 class Search:
@@ -60,6 +74,9 @@ class Search:
         is_long_sum = self._structure.is_large_sum and form.columns - form.fixed > _MANY_COLUMNS
         self._has_table = bool(form.nonlinear) and not is_long_sum
         self._levels = _HOST_LEVELS if self._on_host else _TRACED_LEVELS
+        self._scatters = form.integrates and bool(form.nonlinear)
+        if self._scatters:
+            self._levels = 1
 
     @property
     def most_curves(self) -> int:
@@ -87,6 +104,8 @@ class Search:
         progress = run.count(
             self._levels if self._form.nonlinear else 1, look, Progress(best, appraisal, where)
         )
+        if self._scatters:
+            progress = self._scatter(batch, progress, where)
         if not self._on_host:
             return progress
         best = progress.best
@@ -112,6 +131,38 @@ class Search:
         return Progress(
             best, appraisal, where & is_open & self._is_doubtful(batch, best, appraisal)
         )
+
+    def _scatter(self, batch: Batch, progress: Progress, where: Values) -> Progress:
+        """Descend from Sobol points until the fit of a differential equation explains the data.
+
+        Its poor minima are wide and low, so the entries of a larger table would crowd into them.
+        """
+        run, xp, problem, axes = self.run, self._xp, self.problem, len(self._form.nonlinear)
+        wait = -(-_IDLE_DESCENTS * axes // _SCATTERED)
+        points = self._tables.scattered(_MOST_WAITS * wait * _SCATTERED)
+        points = points.reshape(-1, _SCATTERED, self._form.n)
+
+        def is_open(batch: Batch, best: Best, appraisal: Appraisal) -> Values:
+            is_clear = (best.rival > _CONTRAST * best.cost) | (self._form.loss != "squared")
+            is_exact = best.cost < _EXACT * (batch.samples.y * batch.samples.weights).var(axis=1)
+            return (self._is_doubtful(batch, best, appraisal) | ~is_clear) & ~is_exact
+
+        def round_(batch: Batch, state: _Rounds, where: Values) -> _Rounds:
+            before, starts = state.progress.best, xp.asarray(points)[state.count % len(points)]
+            wanted = xp.repeat(where[:, None], _SCATTERED, axis=1)
+            best = self._attempt(batch, before, starts, wanted)
+            appraisal = problem.appraise(run, batch, best.params, where)
+            idle = xp.where(self._has_gained(batch, before, best), 0, state.idle + 1)
+            going = is_open(batch, best, appraisal) & (idle < wait)
+            going &= state.count + 1 < len(points)
+            after = _Rounds(Progress(best, appraisal, going), state.count + 1, idle)
+            return run.choose(where, after, state)
+
+        zeros = xp.zeros(len(where), np.int32)
+        progress = progress._replace(is_doubtful=where & is_open(batch, *progress[:2]))
+        stage = functools.partial(run.revise, round_) if self._on_host else round_
+        going = lambda state: state.progress.is_doubtful
+        return run.repeat(stage, batch, _Rounds(progress, zeros, zeros), going).progress
 
     def _descend_from_table(
         self, level: Index, batch: Batch, best: Best, where: Values, is_first: Values

@@ -36,6 +36,7 @@ class Form:
         has_rest: Whether a part has no linear parameter. It is one more column, of coefficient 1.
         slopes: The (parameter, column) of each derivative that is not always 0, in order.
         ties: Pairs of parameters of which the first may not exceed the second.
+        integrates: Whether the model solves a differential equation, so that values are costly.
     """
 
     n: int
@@ -45,6 +46,7 @@ class Form:
     slopes: tuple[tuple[int, int], ...]
     ties: tuple[tuple[int, int], ...]
     loss: str
+    integrates: bool = False
 
     @property
     def columns(self) -> int:
@@ -126,6 +128,7 @@ def structure_of(model: CurveModel) -> Structure:
         slopes=tuple(sorted((i, j) for j, read in enumerate(inputs) for i in read)),
         ties=tuple(pair for group in ascending for pair in itertools.pairwise(group)),
         loss=model.loss,
+        integrates=model.function.trace.integrates,
     )
     kinks = tuple(sorted(place[i] for i in kinked - linear))
     return Structure(form, tuple(order), _components(inputs, len(linear)), kinks, ascending)

@@ -23,6 +23,8 @@ _GROWTH = 4
 _LEAST_ENTRIES, _MOST_ENTRIES = 256, 4096
 # No table could cover a sum of several components, which has a method of its own.
 _SUM_ENTRIES = 256
+# A solve is dear, and dearest where the shape changes fastest. So its table is small and unprobed.
+_INTEGRATED_ENTRIES = 128
 # The first table's entries for 1, 2 and more parameters, if the model has not been probed: for one
 # that all curves share, and for one that each curve must evaluate for itself.
 _UNPROBED, _OWN = (1024, 1024, 4096), (64, 128, 512)
@@ -58,12 +60,21 @@ class Tables:
                 self._layouts[level, part] = self._lay_out(level, part)
             return self._layouts[level, part]
 
+    def scattered(self, count: int) -> np.ndarray:
+        """Return starts all over the box, apart from those of the first table."""
+        theta = self.design().points(count, self._axes(None), self._seed + 1)
+        return self._problem.completed(theta)
+
     def design(self, part: Component | None = None) -> Design:
         with self._lock:
             if part not in self._designs:
                 box = self._problem.lower, self._problem.upper, self._problem.space.logarithmic
                 design = Design.over(*(np.asarray(a)[self._form.linear :] for a in box))
-                if self._shares_inputs and isinstance(self._run, Host):
+                if (
+                    self._shares_inputs
+                    and isinstance(self._run, Host)
+                    and not self._form.integrates
+                ):
                     design = design.adapted(functools.partial(self._speeds, part))
                 self._designs[part] = design
             return self._designs[part]
@@ -95,7 +106,9 @@ class Tables:
         return run.map(block, params, np.ones(len(params), bool), problem.row_bytes)
 
     def _entries(self, level: int, part: Component | None, is_shared: bool) -> int:
-        if part is None and self._problem.structure.is_large_sum:
+        if self._form.integrates:
+            first = _INTEGRATED_ENTRIES if is_shared else TILE
+        elif part is None and self._problem.structure.is_large_sum:
             first = _SUM_ENTRIES
         elif is_shared and (volume := self.design(part).volume) is not None:
             first = size_class(volume, _LEAST_ENTRIES, _MOST_ENTRIES)

@@ -18,6 +18,9 @@ from .records import Values
 from .samples import Samples
 from .structure import Form
 
+# The components of a solution may be interleaved. With more lags, chance reaches higher.
+_FURTHER_LAGS, _FURTHER_WEIGHT = range(3, 9), 0.8
+
 
 class Appraisal(Record):
     """What the data say at a solution, in the units of `Samples`.
@@ -83,7 +86,7 @@ def _appraise(
         variance, spread = _sandwich(scores, losses.curvature(*compared) * shares**2, samples, dof)
     triangle, _ = factor(jacobian(form, (columns, slopes), params) * weights)
     covariance = _covariance(triangle, spread)
-    pattern = _pattern(scores.at[order].get(mode="promise_in_bounds"), samples)
+    pattern = _pattern(form, scores.at[order].get(mode="promise_in_bounds"), samples)
     return Appraisal(cost, variance, jnp.where(jnp.isfinite(cost), covariance, jnp.nan), pattern)
 
 
@@ -119,9 +122,13 @@ def _covariance(triangle: Array, variance: Array) -> Array:
     return jnp.where(undetermined[:, None] | undetermined, jnp.inf, covariance)
 
 
-def _pattern(scores: Array, samples: Samples) -> Array:
+def _pattern(form: Form, scores: Array, samples: Samples) -> Array:
     """No oscillation is uncorrelated both with its next sample and with the one after."""
-    first, second = (times(scores, jnp.roll(scores, lag)) / times(scores, scores) for lag in (1, 2))
+    correlation = lambda lag: times(scores, jnp.roll(scores, lag)) / times(scores, scores)
+    first, second = correlation(1), correlation(2)
     # Fitting itself leaves the residuals slightly anticorrelated.
     largest = jnp.maximum(jnp.maximum(first, second), -0.6 * jnp.minimum(first, second))
+    if form.integrates:
+        further = jnp.max(jnp.array([correlation(lag) for lag in _FURTHER_LAGS]))
+        largest = jnp.maximum(largest, _FURTHER_WEIGHT * further)
     return largest * jnp.sqrt(samples.used)

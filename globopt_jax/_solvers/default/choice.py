@@ -6,6 +6,7 @@ from ..._engine.solver import Solver
 from ..._model.layout import is_traced
 from ..._model.task import Task
 from ..local.descents import choose_local
+from ..multistart import trajectories
 from .basin_search import BasinSearch
 from .branching import choose_branching
 
@@ -17,4 +18,4 @@ def default_solver(task: Task) -> Solver:
     if infinite and task.has_x0:
         local = choose_local(task, None, 0, verify=True)
         return local if task.integer is None else choose_branching(task, local, 0)
-    return BasinSearch()
+    return trajectories.TrajectorySearch() if trajectories.suits(task) else BasinSearch()

@@ -96,7 +96,7 @@ def _solve_rows(job_of: Callable[[R], Job], rows: R, size: int, keep_state: bool
         if not jax.tree.leaves(rows):
             return jax.tree.map(lambda a: a[None], in_kernels(lambda: one(rows)))  # type: ignore[no-any-return]
         return in_kernels(lambda: lax.map(one, rows))  # type: ignore[no-any-return]
-    lanes = Lanes(job_of, rows, jnp.ones(size, bool))
+    lanes = Lanes(job_of, rows, jnp.ones(size, bool), kept=keep_state)
     states = lanes.advance(lanes.start())[0] if size else lanes.start()
     return lanes.results(states).replace(state=states if keep_state else None)
 

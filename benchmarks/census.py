@@ -3,6 +3,7 @@
 It needs CUDA's compiler but no GPU. Nothing runs, so these are exact counts and not times.
 """
 
+import math
 import re
 import time
 from typing import NamedTuple
@@ -57,7 +58,7 @@ class Cost(NamedTuple):
         return Cost(*sums, max(self.depth, other.depth), max(self.steps, other.steps))
 
 
-def compile_for_h100(fun, *args) -> str:
+def compile_for_h100(fun, *args) -> jax.stages.Compiled:
     info = " ".join(f"{name}: {value}" for name, value in DEVICE.items())
     target = f'platform_name: "CUDA" device_description_str: "H100" gpu_device_info {{ {info} }}'
     target += " runtime_version { major: 13 } dnn_version_info { major: 9 minor: 7 }"
@@ -65,7 +66,7 @@ def compile_for_h100(fun, *args) -> str:
     there = jax.sharding.SingleDeviceSharding(topology.devices[0])
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there) for a in args]
     with go.extend.build_for("gpu"):
-        return jax.jit(fun).lower(*shapes).compile({"xla_gpu_autotune_level": 0}).as_text()
+        return jax.jit(fun).lower(*shapes).compile({"xla_gpu_autotune_level": 0})
 
 
 def passes(hlo: str) -> list[Cost]:
@@ -107,6 +108,13 @@ def passes(hlo: str) -> list[Cost]:
     return max(loops, key=max)
 
 
+def tilted(problem):
+    rows = {name: getattr(problem, name) for name in ("ineq", "eq")}
+    rows = {name: lambda x, a, f=f: f(x) for name, f in rows.items() if f}
+    fun = lambda x, a: problem.fun(x) + jnp.sum(a * x)
+    return go.Problem(fun, problem.lower, problem.upper, **rows)
+
+
 def jobs():
     """Yield a name, a function of one instance, and the shape of that instance."""
     fit = go.problems.get("eckerle4")
@@ -114,12 +122,6 @@ def jobs():
     rosenbrock = lambda z: jnp.sum(100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2)
     valley = go.Problem(lambda x, a: rosenbrock(x - a), [-3] * 4, [3] * 4)
     camel, hs71 = (go.problems.get(name).problem for name in ("six_hump_camel", "hs71"))
-
-    def tilted(problem):
-        rows = {name: getattr(problem, name) for name in ("ineq", "eq")}
-        rows = {name: lambda x, a, f=f: f(x) for name, f in rows.items() if f}
-        fun = lambda x, a: problem.fun(x) + jnp.sum(a * x)
-        return go.Problem(fun, problem.lower, problem.upper, **rows)
 
     def on(problem, solver):
         return lambda a: go.minimize(problem, solver, args=(a,)), (len(problem.lower),)
@@ -142,11 +144,11 @@ def jobs():
     yield "`Direct`, six-hump camel", *on(tilted(camel), go.Direct())
 
 
-def run() -> None:
+def solvers() -> None:
     rows = []
     for name, solve, shape in jobs():
         began = time.perf_counter()
-        ways = passes(compile_for_h100(jax.vmap(solve), np.zeros((LANES, *shape))))
+        ways = passes(compile_for_h100(jax.vmap(solve), np.zeros((LANES, *shape))).as_text())
         seconds = f"{time.perf_counter() - began:.0f} s"
         # Shorter loops are not a phase's own, but lie within the bookkeeping of any pass.
         repeating = [way for way in ways if way.steps >= 4]
@@ -157,3 +159,36 @@ def run() -> None:
         rows.append([name, max(way.depth for way in ways), *each, screening, seconds])
     header = ["", "Nested open loops", "Launches a step", "Reads a step", "Screening", "Compiling"]
     table(f"Compiled for an H100, {LANES:,} lanes: the dearest phase that repeats", header, rows)
+
+
+def proof_jobs():
+    """Yield a name, a problem, and the shape of its `args` with an axis for any lanes."""
+    camel, hs71 = (tilted(go.problems.get(name).problem) for name in ("six_hump_camel", "hs71"))
+    yield "Six-hump camel", camel, (LANES, 2)
+    yield "Six-hump camel, alone", camel, (2,)
+    for points in (24, 240):
+        t = np.linspace(0, 4, points)
+        decay = lambda x, y, t=t: x[0] * jnp.exp(-x[1] * t) + x[2] - y
+        fit = go.LeastSquares(decay, [0, 0, -1], [5, 5, 1])
+        yield f"Decay with an offset, {points} points", fit, (LANES, points)
+    yield "hs71", hs71, (LANES, 4)
+
+
+def proofs(jobs=None) -> None:
+    rows = []
+    for name, problem, shape in jobs or proof_jobs():
+        prove = lambda a, problem=problem: go.minimize(problem, go.IntervalSearch(), args=(a,))
+        began, lanes = time.process_time(), math.prod(shape[:-1])
+        code = compile_for_h100(jax.vmap(prove) if shape[:-1] else prove, np.zeros(shape))
+        seconds, ways = f"{time.process_time() - began:.0f} s", passes(code.as_text())
+        launches = max(way.launches / way.steps for way in ways)
+        reads = max(way.reads / way.steps for way in ways if way.steps > 1)
+        memory = f"{code.memory_analysis().temp_size_in_bytes / lanes / 2**10:,.0f} KiB"
+        rows.append([name, f"{lanes:,}", f"{launches:.0f}", f"{reads:.2g}", memory, seconds])
+    header = ["", "Proofs", "Launches a step", "Reads a step", "Memory for each", "Compiling, CPU"]
+    table("Proofs compiled for an H100: the dearest step", header, rows)
+
+
+def run() -> None:
+    solvers()
+    proofs()

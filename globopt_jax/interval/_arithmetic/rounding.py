@@ -4,6 +4,10 @@ XLA has no directed rounding. It also flushes subnormal numbers to zero, contrac
 fused multiply-adds and reassociates chains of constants. So every inexact result is padded by a
 few units in the last place, with a floor that covers flushed values, and a selection stands
 between any two operations, which no rewrite looks through.
+
+The same pads serve a GPU. In float64 its arithmetic is that of IEEE 754. In float32 a quotient errs
+by up to 2 units and a square root by up to 3, and its other routines err by at most 5 in either
+(CUDA C++ Programming Guide 13.0, section 17.1). The tests add those errors to the rules.
 """
 
 import jax

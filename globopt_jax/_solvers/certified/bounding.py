@@ -65,12 +65,15 @@ def first_order_plan(model: ProblemGraph, tests: Sequence[pruning.Test]) -> Plan
     centre = model.nearest(list(map(pruning.BEST_CENTRE, f.gradient, model.x)))
     slopes = [ops.select(f.continuous, g, ops.whole_line(model.graph)) for g in f.gradient]
     outputs = [*combine(Scope(model, centre), tests), centre, model.values_at(centre), slopes]
-    # Padding past zero does harm only where it meets a pole or an infinite factor.
-    tame = all(
+    return Plan([model.x, [model.cutoff]], outputs, [] if is_tame(f.value) else [f.value])
+
+
+def is_tame(value: Node) -> bool:
+    """Padding past zero does harm only where it meets a pole or an infinite factor."""
+    return all(
         not node.varies or node.operation in _TAME or node.operation in ops.EXPONENTS
-        for node in ancestors([f.value])
+        for node in ancestors([value])
     )
-    return Plan([model.x, [model.cutoff]], outputs, [] if tame else [f.value])
 
 
 def examine(stage: Stage, boxes: Boxes, cutoff: Array) -> Examined:

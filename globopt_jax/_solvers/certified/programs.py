@@ -4,28 +4,28 @@ Under a transform, a search is compiled with its model, and the programs have th
 Otherwise they are padded, and are data for a search that is compiled once for each size class.
 """
 
-import zlib
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._backend.record import Record, static
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import point
-from ...interval._arithmetic.rounding import bits
 from ...interval._programs.code import Routine
-from ...interval._programs.graph import Node, ancestors
+from ...interval._programs.graph import Graph, Node, ancestors
 from ...interval._programs.padding import Bundle, assemble_padded
 from ...interval._programs.program import Program, assemble, assemble_whole
 from ...interval._rules import audit
-from . import bounding, gradients, pruning, relaxation
+from . import bounding, fingerprints, gradients, pruning, relaxation
 from .machines import machines_for
 from .polish import descent_plan
 from .problem_graph import ProblemGraph
+from .size import require_room
 from .stages import Plan, Stage
+from .sum_plans import SumDesign
+from .sum_stages import Check, Newton, SquareBounds, Sum, SumBounds
 from .verification import Evidence, Sample
 
 BOX_TESTS = ("mean_value", "monotonicity", "convex_bound", "sum_of_squares")
@@ -41,23 +41,29 @@ Loaded = tuple[list[Array], Evidence | None]
 
 
 class _Design(NamedTuple):
-    """The plan of each stage of `Programs` by name, and the routine of the check, if any."""
+    """The plan of each stage by name, and the routine of the check, if any.
 
-    model: ProblemGraph
+    For a sum over data, the plans are those of `summed`, and the check is one of them.
+    """
+
+    graph: Graph
     fingerprint: Array
     plans: dict[str, Plan]
     check: Routine | None
+    summed: SumDesign | None = None
 
     @property
     def sharp(self) -> list[Node]:
         return [node for plan in self.plans.values() for node in plan.sharp]
 
 
-def _design(task: Task, names: Sequence[str]) -> _Design:
+def _design(task: Task, names: Sequence[str], unrolled: bool, padded: bool) -> _Design:
+    """A sum over data is kept whole, unless it is to be `unrolled` or has tests of its own."""
+    if not unrolled and tuple(names) == BOX_TESTS and (summed := SumDesign.of(task, padded)):
+        return _Design(summed.graph, fingerprints.of_sum(task, summed), summed.plans, None, summed)
+    require_room(task)
     model = ProblemGraph(task)
-    # Stored states of format 1 hold the fingerprint of a graph without the special powers.
-    plain = ProblemGraph(task, special_powers=False) if model.graph.has_special_power else model
-    fingerprint = _fingerprint(plain)
+    fingerprint = fingerprints.of_problem(task, model)
     work = task.n * len(ancestors([model.f.value]))
     curved = task.n <= _MAX_HESSIAN_VARIABLES and work <= _MAX_HESSIAN_WORK
     first, second = (
@@ -77,7 +83,7 @@ def _design(task: Task, names: Sequence[str]) -> _Design:
         }
     if second and curved:
         plans["second"] = bounding.second_order_plan(model, second)
-    return _Design(model, fingerprint, plans, audit.routine(model.jaxpr, model.functions))
+    return _Design(model.graph, fingerprint, plans, audit.routine(model.jaxpr, model.functions))
 
 
 class Programs(Record):
@@ -91,21 +97,24 @@ class Programs(Record):
     """
 
     fingerprint: Array
-    check: Program | Evidence | None
-    first: Stage
-    local: Stage
+    check: Program | Check | Evidence | None
+    first: Stage | SquareBounds | SumBounds
+    local: Stage | Newton
     second: Stage | None = None
     values: Stage | None = None
 
     @classmethod
-    def build(cls, task: Task, names: Sequence[str]) -> Self:
-        design = _design(task, names)
+    def build(cls, task: Task, names: Sequence[str], unrolled: bool = False) -> Self:
+        design = _design(task, names, unrolled, padded=False)
         routines = (plan.routine for plan in design.plans.values())
-        programs = assemble(design.model.graph, *routines, sharp=design.sharp, in_driver=True)
+        programs = assemble(design.graph, *routines, sharp=design.sharp, in_driver=True)
         stages = {
             name: Stage(program, plan.sizes)
             for (name, plan), program in zip(design.plans.items(), programs, strict=True)
         }
+        if design.summed is not None:
+            summed = design.summed.sum()
+            return cls(design.fingerprint, summed.check(stages), *summed.stages(stages))
         check = design.check and assemble_whole(design.check, in_driver=True)
         return cls(design.fingerprint, check, **stages)
 
@@ -121,23 +130,26 @@ class Tables(Record):
     fingerprint: Array
     bundle: Bundle
     sample: Sample | None
+    summed: Sum | None
     stages: tuple[tuple[str, tuple[int, ...]], ...] = static()
     is_exact: bool = static()
 
     @classmethod
-    def build(cls, task: Task, names: Sequence[str], incumbent: Array) -> Self:
-        design, machines = _design(task, names), machines_for(task)
+    def build(
+        cls, task: Task, names: Sequence[str], incumbent: Array, unrolled: bool = False
+    ) -> Self:
+        design = _design(task, names, unrolled, padded=True)
+        machines = design.summed.machines() if design.summed else machines_for(task)
         bundle = assemble_padded(
-            design.model.graph,
+            design.graph,
             (design.check or Routine((), ()), machines["setup"]),
             [(plan.routine, machines[name]) for name, plan in design.plans.items()],
             design.sharp,
         )
-        sample = design.check and Sample.taken(task, incumbent)
+        sample = Sample.taken(task, incumbent) if design.check or "check" in design.plans else None
         stages = tuple((name, plan.sizes) for name, plan in design.plans.items())
-        return cls(
-            design.fingerprint, bundle, sample, stages, not design.model.graph.has_rounded_data
-        )
+        summed, is_exact = design.summed and design.summed.sum(), not design.graph.has_rounded_data
+        return cls(design.fingerprint, bundle, sample, summed, stages, is_exact)
 
     @property
     def is_shareable(self) -> bool:
@@ -145,20 +157,21 @@ class Tables(Record):
 
     def load(self) -> Loaded:
         """Compute what is the same on every box, and enclose the functions at the sample."""
-        points = jnp.zeros((0, 1)) if self.sample is None else self.sample.points
+        once = self.sample if self.summed is None else None
+        points = jnp.zeros((0, 1)) if once is None else once.points
         enclosures, fixed = self.bundle.run_setup(point(points))
-        return fixed, None if self.sample is None else self.sample.against(enclosures)
+        if self.sample is None:
+            return fixed, None
+        if self.summed and (check := self.summed.check(self._stages(fixed))):
+            enclosures = check(point(self.sample.points))
+        return fixed, self.sample.against(enclosures)
 
     def with_loaded(self, loaded: Loaded) -> Programs:
         fixed, evidence = loaded
+        if self.summed is not None:
+            return Programs(self.fingerprint, evidence, *self.summed.stages(self._stages(fixed)))
+        return Programs(self.fingerprint, evidence, **self._stages(fixed))
+
+    def _stages(self, fixed: Sequence[Array]) -> dict[str, Stage]:
         parts = zip(self.stages, self.bundle.programs, fixed, strict=True)
-        stages = {name: Stage(p.replace(fixed=own), sizes) for (name, sizes), p, own in parts}
-        return Programs(self.fingerprint, evidence, **stages)
-
-
-def _fingerprint(model: ProblemGraph) -> Array:
-    nodes = ancestors(node for f in model.functions for node in (f.value, f.defined))
-    code = sorted(node.operation.name if node.operation else repr(node.value) for node in nodes)
-    data = bits(jnp.concatenate([jnp.ravel(array).astype(float) for array, _ in model.graph.data]))
-    multipliers = np.random.default_rng(0).integers(2**62, size=len(data)) | 1
-    return jnp.sum((data ^ (data >> 32)) * multipliers) + zlib.crc32(" ".join(code).encode())
+        return {name: Stage(p.replace(fixed=own), sizes) for (name, sizes), p, own in parts}

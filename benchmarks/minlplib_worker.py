@@ -1,7 +1,8 @@
 """Prove instances in turn, and print a line of JSON for each.
 
 `minlplib` runs this file as a script, with either release on the path, so it imports no neighbour.
-It reads a list of instances from standard input.
+It reads a list of instances from standard input. Given a gap as its argument, it times the search
+alone, after a short call that compiles it.
 """
 
 import json
@@ -16,6 +17,7 @@ import globopt_jax as go
 
 GAP = 1e-6
 SECONDS = 10
+_WARM_UP = 100
 
 _NAMES = {name: getattr(jnp, name) for name in ("abs", "cos", "exp", "log", "sin", "sqrt")}
 
@@ -40,9 +42,12 @@ def problem_of(instance):
     )
 
 
-def prove(instance):
+def prove(instance, gap=None):
+    problem, solver = problem_of(instance), go.IntervalSearch(gap or GAP, gap or GAP)
+    if gap:
+        go.minimize(problem, solver, time_limit=SECONDS, max_evals=_WARM_UP)
     cpu, wall = time.process_time(), time.perf_counter()
-    result = go.minimize(problem_of(instance), go.IntervalSearch(GAP, GAP), time_limit=SECONDS)
+    result = go.minimize(problem, solver, time_limit=SECONDS)
     proved, bound = bool(result.certified), float(result.lower_bound)
     return {
         "name": instance["name"],
@@ -50,6 +55,7 @@ def prove(instance):
         "wall": time.perf_counter() - wall,
         "proved": proved,
         "lower_bound": bound,
+        "fun": float(result.fun),
         "boxes": int(result.nfev),
     }
 
@@ -57,4 +63,4 @@ def prove(instance):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for instance in json.load(sys.stdin):
-        print(json.dumps(prove(instance)), flush=True)
+        print(json.dumps(prove(instance, *map(float, sys.argv[1:]))), flush=True)

@@ -2,17 +2,21 @@
 
 A row `(a, c, b)` states that `a . x + c * f(x) + b <= 0` at every point of interest, with c = 0 or
 -1. So does any combination with weights that are not negative, however inexact they are (Neumaier
-and Shcherbina 2004). The basis suggests the weights: those of the optimum bound the objective, and
+and Shcherbina 2004). The row of an equality is also at least `-band`, so it may take a negative
+weight at that cost. The basis suggests the weights: those of the optimum bound the objective, and
 those of each edge bound one variable, which tightens the box for far less than 2n programs would.
 """
 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.control import prefers_no_branch
+from ..._backend.fence import fence
 from ...interval._arithmetic.arithmetic import Interval, between
 from ...interval._arithmetic.rounding import larger, round_down, round_up
 from .pivoting import Basis, along, total
@@ -72,29 +76,48 @@ def combinations(basis: Basis, scaled: Array, gap: Array, slack: Array) -> Array
     return jnp.concatenate([weights, entering[:, None]], axis=1)
 
 
-def reduce(rows: Array, weights: Array, box: Interval, top: Array) -> tuple[Interval, Array]:
+def reduce(
+    rows: Array, weights: Array, box: Interval, top: Array, bands: Array | None = None
+) -> tuple[Interval, Array]:
     """The box that is left if `f <= top`, and a lower bound on f, from combinations of rows.
 
     Args:
         rows: Of shape [rows, n + 2, boxes], with finite slopes.
-        weights: Of shape [combinations, rows, boxes]. Any that is not positive counts as 0.
+        weights: Of shape [combinations, rows, boxes]. A negative one counts as 0, unless its row
+            has a band.
+        bands: How far each row can be below 0, which is finite for an equality.
     """
     n, magnitude = len(box), box.magnitude
     usable = rows[:, -1] > -jnp.inf
     rows = jnp.where(usable[:, None], rows, 0)
-    weights = jnp.where((weights > 1e-200) & (weights < 1e200), weights, 0)
     terms = 2 * (len(rows) + n + 2)
     sizes = total(jnp.abs(rows[:, :n]) * magnitude, 1) + jnp.abs(rows[:, -1]) + terms * _TINY
-    rows = jnp.concatenate([rows, sizes[:, None]], axis=1)
+    # For each unit of weight: the standard bound on nested dot products in any order.
+    noise, signed = terms * _EPS * sizes + _TINY, weights
+    if bands is None:
+        reversal = noise
+    else:
+        is_banded = usable & (bands < 1e100) & (rows[:, n] == 0)
+        reversal = jnp.where(is_banded, (1 + terms * _EPS) * bands + noise, 0)
+        signed = jnp.where(is_banded, jnp.abs(weights), weights)
+    weights = jnp.where((signed > 1e-200) & (signed < 1e200), weights, 0)
 
-    # A loop reads the weights from memory. Fused, each use might round them in its own way.
-    def combine(weights: Array) -> Array:
-        return functools.reduce(jnp.add, (weights[k] * rows[k] for k in range(len(rows))))
+    def lost(weights: Array) -> Array:
+        return total(weights * jnp.where(weights > 0, noise, -reversal), axis=weights.ndim - 2)
 
-    sums = lax.map(combine, weights)
-    slopes, weight, offset, size = sums[:, :n], -sums[:, n], sums[:, n + 1], sums[:, n + 2]
-    # The standard bound on nested dot products in any order, with room for flushed terms.
-    error = round_up(terms * _EPS * size + terms * _TINY * (terms + jnp.sum(magnitude, axis=0)))
+    def combine(weights: Array) -> tuple[Array, Array]:
+        parts = (weights[k] * rows[k] for k in range(len(rows)))
+        return functools.reduce(jnp.add, parts), lost(weights)
+
+    # A loop or a fence keeps the weights in memory. Fused, each use might round them its own way.
+    if prefers_no_branch():
+        weights, rows = fence((weights, rows))
+        sums, losses = fence((jnp.sum(weights[:, :, None] * rows, axis=1), lost(weights)))
+    else:
+        sums, losses = lax.map(combine, weights)
+    slopes, weight, offset = sums[:, :n], -sums[:, n], sums[:, n + 1]
+    # Some room is added for flushed terms.
+    error = round_up(losses + terms * _TINY * (terms + jnp.sum(magnitude, axis=0)))
     # On the box, rest + sum(|slopes| * distance from the best corner) <= weight * f.
     rest = round_down(round_down(offset + _least(slopes, box)) - error)
     least, most = round_down(weight, terms), jnp.where(weight > 0, round_up(weight, terms), 0)
@@ -117,4 +140,7 @@ def _within_slack(box: Interval, slopes: Array, slack: Array) -> Interval:
         upper = jnp.where(slopes > 0, round_up(box.lower + moves), jnp.inf)
         return between(lower, upper).intersect(left), None
 
+    if prefers_no_branch():
+        each, _ = jax.vmap(narrow, (None, 0))(box, (slopes, slack))
+        return between(jnp.max(each.lower, axis=0), jnp.min(each.upper, axis=0))
     return lax.scan(narrow, box, (slopes, slack))[0]

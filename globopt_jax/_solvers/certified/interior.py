@@ -25,6 +25,8 @@ _LOCAL = FDIPA()
 _STRIDES = np.array([1.0, 1, 1, 2, 2, 4, 16, 64])
 _TRIALS = len(_STRIDES)
 _REPAIR_STEPS = 100
+# With a feasible point in hand, a further start seldom pays, so it waits for so many steps.
+_LEISURE = 16
 
 
 class Probe(NamedTuple):
@@ -116,6 +118,7 @@ class Descent(Record):
             anchor=select(ended, best.x, select(running, self.anchor, walked)),
             repairs_left=jnp.where(needed, repairs, 0),
             rank_after=best.rank,
+            backoff=select(best.proved, Backoff.after(_LEISURE), self.backoff),
         )
         return moved, best
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._model.task import Task
 from ...interval._contractors import contractors
+from ...interval._programs import contact
 from ...interval._programs import operations as ops
-from ...interval._programs.affine import MODERATE
 from ...interval._programs.code import MULTIPLY_ADD, NEGATE, SUBTRACT, Rule
 from ...interval._programs.graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Operation
 from ...interval._programs.padding import Machine
@@ -47,23 +47,28 @@ _SLOPES = (
     | _rules((SQUARE,), (ADD, SUBTRACT, MULTIPLY), rough=True)
 )
 _ON_SETS = _rules(
-    (ops.LOWER, ops.UPPER, ops.MIDPOINT, ops.MAGNITUDE, ops.SURELY, ops.UP_TO, MODERATE),
+    (ops.LOWER, ops.UPPER, ops.MIDPOINT, ops.MAGNITUDE, ops.SURELY, ops.UP_TO, contact.MODERATE),
     (ops.HULL, ops.INTERSECT, ops.CLAMP, ops.STEP),
 )
 _ANY_TEST = (
     _SLOPES
     | _ON_SETS
     | _rules((ops.IS_FINITE, ops.IS_POINT, WHOLE_NUMBERS), (ops.APART, contractors.VOID_IF))
+    | _rules((), (contact.EXCEEDS,))
 )
 
 _SETUP = _VALUES | _ON_SETS | _rules((), (ops.rounding(np.dtype(float)),))
 _FIRST_ORDER = _ANY_TEST | _rules(
     (ops.ROUND_TO_EVEN, ops.integer_power(4)), (BEST_CENTRE,), (DOWNHILL,)
 )
-_RELAXATION = _ANY_TEST | _rules(
-    (ops.IS_EMPTY, ops.ATANH),
-    (contractors.WITH_MAGNITUDE, contractors.with_power(2)),
-    (DOWNHILL, ops.SOLVE_PRODUCT, contractors.WITH_SUM, contractors.WITH_ANY_POWER),
+_RELAXATION = (
+    _ANY_TEST
+    | _rules(
+        (ops.IS_EMPTY, ops.ATANH),
+        (contractors.WITH_MAGNITUDE, contractors.with_power(2), contact.POSITION),
+        (DOWNHILL, ops.SOLVE_PRODUCT, contractors.WITH_SUM, contractors.WITH_ANY_POWER),
+    )
+    | _rules((), (), (contact.CORNER, contact.END, contact.CONTACT))
 )
 
 

@@ -14,6 +14,7 @@ from ...interval._contractors import contractors
 from ...interval._programs import operations as ops
 from ...interval._programs.forms import Function
 from ...interval._programs.graph import Graph, Node, Operation, ancestors, substitute
+from ...interval._programs.regrouping import Structure
 from ...interval._rules.interpreter import Interpreter
 
 
@@ -63,6 +64,10 @@ class ProblemGraph:
         return ops.all_of(self.graph, (f.defined for f in self.functions))
 
     @functools.cached_property
+    def structure(self) -> Structure:
+        return Structure([f.value for f in self.functions])
+
+    @functools.cached_property
     def demands(self) -> list[contractors.Constraint]:
         """What a point of interest satisfies."""
         zero = self.graph.zero
@@ -76,25 +81,25 @@ class ProblemGraph:
     def _reads(self) -> dict[Function, set[Node]]:
         return {f: set(ancestors([f.value, f.defined])) for f in self.functions[1:]}
 
-    def _allow(self, i: int, condition: Callable[[Function], Node]) -> Node:
-        """Whether no equality reads variable i, and each inequality that does meets a condition."""
+    def _allow(self, i: int, conditions: Callable[[Function], list[Node]]) -> Node:
+        """Whether no equality reads variable i, and each inequality that does meets conditions."""
         if any(self.x[i] in self._reads[h] for h in self.eq):
             return self.graph.zero
         readers = (g for g in self.ineq if self.x[i] in self._reads[g])
-        return ops.all_of(self.graph, map(condition, readers))
+        return ops.all_of(self.graph, (c for g in readers for c in conditions(g)))
 
     def is_free(self, i: int) -> Node:
         """Surely true if variable i can move a little either way, even out of the box."""
         if self.integer[i]:
             return self.graph.zero
-        return self._allow(i, lambda g: ops.both(g.smooth, ops.above_pole(-g.value)))
+        return self._allow(i, lambda g: [g.smooth, ops.above_pole(-g.value)])
 
     def may_move(self, i: int, direction: int) -> Node:
         """Surely true if feasible points stay so as variable i moves one way within the box."""
 
-        def harmless(g: Function) -> Node:
-            eases = ops.STEP(-direction * g.gradient[i], 0)
-            return ops.both(g.continuous, ops.either(ops.STEP(0, g.value), eases))
+        def harmless(g: Function) -> list[Node]:
+            slopes = (g.gradient[i], self.graph.zero)[::-direction]
+            return [g.continuous, ops.either(ops.STEP(0, g.value), ops.STEP(*slopes))]
 
         return self._allow(i, harmless)
 

@@ -10,13 +10,14 @@ from jax import Array, lax
 from ..._backend.pool import put, select, take
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval, between, point, where
-from ...interval._arithmetic.rounding import larger, smaller
+from ...interval._arithmetic.rounding import larger, round_up, smaller
 from ...interval._contractors import contractors
 from ...interval._contractors.frontier import Boxes, relative_widths
+from ...interval._programs import derivatives
 from ...interval._programs import operations as ops
 from ...interval._programs.affine import Linearization
 from ...interval._programs.graph import Node
-from . import duality, pruning
+from . import central_path, duality, pruning
 from .bounding import Examined, combine, narrowed
 from .duality import Frame
 from .pivoting import Basis, pick, total
@@ -25,6 +26,8 @@ from .pruning import Scope
 from .stages import Plan, Stage
 
 _ROUNDS = 3
+# A solution this far from an integer counts as fractional.
+_FRACTIONAL = 1e-5
 
 
 def _signed_rows(model: ProblemGraph) -> list[tuple[Node, int]]:
@@ -38,18 +41,22 @@ def relaxation_plan(model: ProblemGraph, tests: Sequence[pruning.Test]) -> Plan:
     ranges = (
         contractors.propagate(model.demands).ranges if pruning.hull_consistency in tests else {}
     )
-    lines = Linearization([f.value for f in model.functions], x, ranges, reference)
+    values, structure = [f.value for f in model.functions], model.structure
+    lines = Linearization(values, x, ranges, reference, structure)
     rows = [lines.of(value, sign) for value, sign in _signed_rows(model)]
     table = [node for row in rows for node in (*row.slopes, row.offset)]
-    gradients = [g for f in model.functions for g in f.gradient]
+    gradients = [g for f in values for g in derivatives.gradient(structure.simplest(f), x)]
     holds = [ops.STEP(0, g.value) for g in model.ineq] + [ops.EQUAL(h.value, 0) for h in model.eq]
     feasible = ops.all_of(graph, [model.defined, *holds])
     ceiling = ops.select(feasible, model.f.value, ops.whole_line(graph))
     outputs = [*combine(Scope(model, reference), tests), table, gradients, [ceiling]]
-    return Plan([x, [model.cutoff], reference], outputs, [f.value for f in model.functions])
+    return Plan([x, [model.cutoff], reference], outputs, values)
 
 
 def point_plan(model: ProblemGraph) -> Plan:
+    """The values at a point, and the rest of a `newton_plan` if convex functions call for it."""
+    if central_path.is_worthwhile(model):
+        return central_path.newton_plan(model)
     values = model.values_at(model.x)
     return Plan([model.x], [values], values)
 
@@ -63,6 +70,7 @@ class _LinearProgram(NamedTuple):
 
     frame: Frame
     rows: Array
+    bands: Array
     scaled: Array
     factors: Array
     basis: Basis
@@ -80,25 +88,17 @@ class _Round(NamedTuple):
 
 
 def _extended(
-    program: _LinearProgram, count: Array, rows: Array, box: Interval, value: Interval
+    program: _LinearProgram, count: Array, rows: Array, bands: Array, box: Interval, value: Interval
 ) -> _LinearProgram:
     """The program with the rows of one more round. The first round also sets it up."""
     downhill = jnp.concatenate([rows[0, : len(box)] < 0, jnp.zeros_like(rows[0, :1], bool)])
     fresh = Frame.around(box, rows[0], value), Basis.at_corner(downhill)
     frame, basis = select(count == 0, fresh, (program.frame, program.basis))
-    new = rows, *frame.scaled(rows)
-    rows, scaled, factors = (
-        put(old, count * len(a), a) for old, a in zip(program[1:4], new, strict=True)
+    new = rows, bands, *frame.scaled(rows)
+    rows, bands, scaled, factors = (
+        put(old, count * len(a), a) for old, a in zip(program[1:5], new, strict=True)
     )
-    return _LinearProgram(frame, rows, scaled, factors, basis)
-
-
-def _opposites(task: Task) -> np.ndarray:
-    """For each row of each round, the other side of its equality, or -1."""
-    m, q = task.constraint_counts
-    one = np.concatenate([np.full(1 + m, -1), np.roll(np.arange(1 + m, 1 + m + 2 * q), q)])
-    starts = np.arange(_ROUNDS)[:, None] * len(one)
-    return np.where(one < 0, -1, one + starts).ravel().astype(np.int32)
+    return _LinearProgram(frame, rows, bands, scaled, factors, basis)
 
 
 def _solved(
@@ -118,17 +118,11 @@ def _solved(
     sides = jnp.concatenate([upper - lower, upper - lower, jnp.ones_like(program.factors)])
     slack, rows = pick(sides, basis.tight), pick(program.rows, row)
     factors = jnp.where(index >= 0, pick(program.factors, row), 0)
-    if task.eq is not None:
-        # An equality's row may take a negative weight, through its opposite.
-        opposite = jnp.where(index >= 0, take(jnp.asarray(_opposites(task)), row), -1)
-        other = jnp.maximum(opposite, 0)
-        values = total(program.scaled[:, :-1] * basis.u, axis=1) + program.scaled[:, -1]
-        slack = jnp.where(opposite[:-1] >= 0, 16 * jnp.abs(pick(values, other[:-1])), slack)
-        rows = jnp.concatenate([rows, pick(program.rows, other)])
+    bands = None if task.eq is None else pick(program.bands, row)
+    if bands is not None:
+        slack = jnp.where(index[:-1] >= 0, smaller((bands * factors)[:-1], 1), slack)
     weights = factors * duality.combinations(basis, program.scaled, upper[n] - basis.u[n], slack)
-    if task.eq is not None:
-        weights = jnp.concatenate([weights, jnp.where(opposite >= 0, -weights, 0)], axis=1)
-    box, bound = duality.reduce(rows, weights, box, top)
+    box, bound = duality.reduce(rows, weights, box, top, bands)
     if task.integer:
         box = where(jnp.asarray(task.integer_mask)[:, None], whole_numbers(box), box)
     return program._replace(basis=basis), narrowed(boxes, box, between(bound[None], top[None]), top)
@@ -145,19 +139,22 @@ def examine(
 ) -> Examined:
     """Alternate between relaxing the boxes and solving the relaxations.
 
-    The first relaxation is tight near `start`, and each later one at the last solution.
+    The first relaxation is tight near `start`, or at each box's own minimizer if `evaluating` runs
+    a `newton_plan`. Each later one is tight at the last solution.
     """
     (n, columns), (m, q) = boxes.box.shape, task.constraint_counts
     size = 1 + m + 2 * q
     objective = np.broadcast_to(-np.eye(size)[0][:, None, None], (size, 1, columns))
+    is_equality = np.arange(size)[:, None] > m
 
     def relax(last: _Round) -> _Round:
         before = last.boxes
-        reference = _inside(last.x, before.box)
-        box, value, lines, gradients, ceiling = relaxing(before.box, cutoff, reference)
+        box, value, lines, gradients, ceiling = relaxing(before.box, cutoff, last.x)
         table = lines.lower.reshape(size, n + 1, columns)
         rows = jnp.concatenate([table[:, :n], objective, table[:, n:]], axis=1)
-        program = _extended(last.program, last.rounds, rows, box, value[0])
+        offsets = lines.upper.reshape(size, n + 1, columns)[:, n]
+        bands = jnp.where(is_equality, round_up(offsets - table[:, n]), jnp.inf)
+        program = _extended(last.program, last.rounds, rows, bands, box, value[0])
         top = smaller(value.upper[0], cutoff)
         program, boxes = _solved(task, program, narrowed(before, box, value, cutoff), top)
         x = (program.frame.origin + program.frame.unit * program.basis.u)[:n]
@@ -168,19 +165,29 @@ def examine(
 
     table, sides = jnp.zeros((_ROUNDS * size, n + 2, columns)), jnp.zeros((n + 1, columns))
     program = _LinearProgram(
-        Frame(sides, sides), table, table, table[:, 0], Basis.at_corner(sides > 0)
+        Frame(sides, sides), table, table[:, 0], table, table[:, 0], Basis.at_corner(sides > 0)
     )
     x, gradients = (
         jnp.broadcast_to(start[:, None], (n, columns)),
         point(jnp.zeros(((1 + m + q) * n, columns))),
     )
+    has_newton = len(evaluating.sizes) > 1
+    if has_newton:
+        x, least = central_path.minimizers(evaluating, m, boxes.box, boxes.present)
+    # The first boxes, before there is a cutoff, serve mostly to find a start for the local search.
+    rounds = _ROUNDS - ((cutoff == jnp.inf) & jnp.any(boxes.bound == -jnp.inf))
     last = lax.while_loop(
-        lambda last: (last.rounds < _ROUNDS) & jnp.any(last.boxes.present),
+        lambda last: (last.rounds < rounds) & jnp.any(last.boxes.present),
         relax,
         _Round(jnp.int32(0), boxes, program, x, gradients, sides[0]),
     )
+    if has_newton:
+        # Along a tangent, the linear program has a whole face of solutions to choose from.
+        bound = last.boxes.bound
+        agrees = jnp.abs(least - bound) <= 0.01 * jnp.abs(least) + 0.25 * (cutoff - bound)
+        last = last._replace(x=_inside(jnp.where(agrees, x, last.x), last.boxes.box))
     points = jnp.where(task.integer_mask[:, None], jnp.round(last.x), last.x)
-    (values,) = evaluating(points)
+    values, *_ = evaluating(points, *[jnp.zeros((1 + m + q, columns))] * has_newton)
     gain = _gain(task, root, last, jnp.abs(points - last.x), values)
     boxes = last.boxes.replace(gain=gain, value=values.upper[0])
     return Examined(boxes, points, values, last.ceiling)
@@ -216,4 +223,5 @@ def _gain(task: Task, root: Interval, last: _Round, fraction: Array, values: Int
     unmet = (function == 0) | (values.upper > 0) | (function > m)
     even = total(jnp.where(unmet[:, None], shares(errors, 1), 0), axis=0)
     gain = shares(priced) + shares(even) + 0.05 * shares(relative)
-    return gain + jnp.where(fraction > 1e-6, 1 + 2 * fraction, 0)
+    # The shares sum to about 2 at most, so even a second cut of an integer comes before them.
+    return gain + jnp.where(fraction > _FRACTIONAL, 4 + 8 * fraction, 0)

@@ -4,31 +4,27 @@ Each operation is written as `y = s . operands + r`, for any slopes `s`, and its
 enclosed. One backward pass substitutes these identities into each other. Linear parts cancel
 exactly, so a repeated subexpression counts once, with its net weight. This is affine arithmetic
 (Comba and Stolfi 1993) in reverse mode. Choosing each slope by the sign of its weight gives the
-tangents, secants and planes of McCormick (1976).
+tangents, secants and planes of McCormick (1976). An expression that is convex only as a whole
+counts as one operation.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._arithmetic.arithmetic import Interval, point
 from . import derivatives, regularity
 from . import operations as ops
-from .graph import ADD, MULTIPLY, SQUARE, Node, Operation, ancestors, substitution
+from .contact import CONTACT, CORNER, END, EXCEEDS, MODERATE, POSITION
+from .convexity import Whole, not_negative
+from .expansion import Terms, Weights, add_term, estimate
+from .graph import ADD, MULTIPLY, SQUARE, Node, substitute, substitution
+from .regrouping import Regrouped, Structure
 
-_CONVEX = frozenset({SQUARE, ops.ABS, ops.COSH, ops.EXP, ops.EXPM1, ops.XLOGX})
+_CONVEX = frozenset({ops.ABS, ops.COSH, ops.EXP, ops.EXPM1, ops.XLOGX})
 _CONCAVE = frozenset({ops.LOG, ops.SQRT})
 _OF_NONNEGATIVES = frozenset({ops.LOG, ops.SQRT, ops.XLOGX})
-
-
-def _moderate(x: Interval) -> Interval:
-    size, middle = x.magnitude, 0.5 * (x.lower + x.upper)
-    return point(jnp.where((size < 1e100) & (jnp.abs(middle) > 1e-200), middle, 0))
-
-
-# A float near `x` to use as a slope, or 0 if products with it might overflow.
-MODERATE = Operation("moderate", _moderate)
 
 
 class Affine(NamedTuple):
@@ -40,9 +36,23 @@ class Affine(NamedTuple):
 
 def _either(condition: Node, a: Affine, b: Affine) -> Affine:
     """`a` where the condition surely holds, and else `b`."""
-    sure = ops.SURELY(condition)
+    sure = condition if condition.operation is EXCEEDS else ops.SURELY(condition)
     slopes = [ops.select(sure, u, v) for u, v in zip(a.slopes, b.slopes, strict=True)]
     return Affine(slopes, ops.select(sure, a.offset, b.offset))
+
+
+class _Piece(NamedTuple):
+    """An `Affine` function of any nodes."""
+
+    slopes: Terms
+    offset: Node
+
+    def where(self, condition: Node, other: "_Piece") -> "_Piece":
+        """This piece where the condition surely holds, and else the other."""
+        operands, zero = list(self.slopes | other.slopes), condition.graph.zero
+        a, b = (Affine([p.slopes.get(u, zero) for u in operands], p.offset) for p in (self, other))
+        slopes, offset = _either(condition, a, b)
+        return _Piece(dict(zip(operands, slopes, strict=True)), offset)
 
 
 class Linearization:
@@ -52,7 +62,8 @@ class Linearization:
         ranges: Narrower enclosures of some nodes. The results then hold at the points of the box
             where these do.
         reference: A point at which the lower end of each enclosure is to be tight. Without one,
-            both ends count equally.
+            both ends count equally. It need not be in the box.
+        structure: The wholes and regrouped sums to use, which need a reference.
     """
 
     def __init__(
@@ -61,57 +72,123 @@ class Linearization:
         variables: Sequence[Node],
         ranges: Mapping[Node, Node] | None = None,
         reference: Sequence[Node] | None = None,
+        structure: Structure | None = None,
     ) -> None:
         self._graph, self._variables, self._ranges = variables[0].graph, variables, ranges or {}
+        self._structure = structure or Structure()
+        forms = [*outputs, *(form.node for form in self._structure.sums.values())]
         self._at_reference = reference and substitution(
-            outputs, dict(zip(variables, reference, strict=True))
+            forms, dict(zip(variables, reference, strict=True))
         )
-        self._pieces: dict[tuple[Node, int], Affine] = {}
+        self._pieces: dict[tuple[Node, Node, bool], _Piece] = {}
+        self._curves: dict[Node, _Curve] = {}
+        # The wholes and sums that are being taken apart, and so count as plain operations.
+        self._opened: set[Node] = set()
 
     def of(self, output: Node, sign: int = 1) -> Affine:
         """The enclosure of `sign * output`, whose slopes are floats."""
-        graph = self._graph
-        weights, offset = {output: graph.constant(sign)}, graph.zero
-        for node in reversed(ancestors([output])):
-            weight = weights.get(node, graph.zero)
-            if weight.value == 0:
-                continue
-            if not node.varies:
-                offset += weight * node
-            elif node.operands:
-                piece = self._piece_for(node, weight)
-                offset += weight * piece.offset
-                for operand, slope in zip(node.operands, piece.slopes, strict=True):
-                    weights[operand] = weights.get(operand, graph.zero) + weight * slope
+        weights, offset = self._sweep(output, sign)
         slopes = []
         for x in self._variables:
-            weight = weights.get(x, graph.zero)
-            slopes.append(weight if weight.value == 0 else MODERATE(weight))
+            weight = weights.get(x, self._graph.zero)
+            is_float = weight.value == 0 or 1e-100 < abs(weight.value or 0) < 1e100
+            slopes.append(weight if is_float else MODERATE(weight))
             offset += (weight - slopes[-1]) * x
         return Affine(slopes, offset)
+
+    def _sweep(self, output: Node, sign: int, ends: Collection[Node] = ()) -> _Piece:
+        """`sign * output` in terms of the variables and of any `ends`."""
+        weights = Weights(output, self._graph.constant(sign))
+        slopes, offset = Terms(), self._graph.zero
+        for node, weight in weights:
+            if not node.varies:
+                offset += weight * node
+            elif node in ends or not node.operands:
+                slopes[node] = weight
+            else:
+                piece = self._piece_for(node, weight)
+                offset += weight * piece.offset
+                for operand, slope in piece.slopes.items():
+                    weights.add(operand, weight * slope)
+        return _Piece(slopes, offset)
+
+    def _opening(self, node: Node, form: Node, side: int, ends: Collection[Node] = ()) -> _Piece:
+        """A `form` of a whole or of a regrouped sum, relaxed operation by operation."""
+        self._opened.add(node)
+        slopes, offset = self._sweep(form, side, ends)
+        self._opened.remove(node)
+        return _Piece({u: side * slope for u, slope in slopes.items()}, side * offset)
 
     def _range(self, node: Node) -> Node:
         return self._ranges.get(node, node)
 
+    def _there(self, node: Node, within: Node) -> Node:
+        return self._at_reference[node] if self._at_reference else within
+
     def _reference(self, node: Node, within: Node) -> Node:
-        there = self._at_reference[node] if self._at_reference else within
-        return ops.CLAMP(there, within)
+        return ops.CLAMP(self._there(node, within), within)
 
-    def _piece_for(self, node: Node, weight: Node) -> Affine:
+    def _piece_for(self, node: Node, weight: Node) -> _Piece:
+        graph = self._graph
         if not self._at_reference:
-            return self._piece(node, 0)
-        if weight.value is not None:
-            return self._piece(node, 1 if weight.value > 0 else -1)
-        under, over = self._piece(node, 1), self._piece(node, -1)
-        return under if under == over else _either(ops.STEP(weight, 0), under, over)
+            return self._piece(node, graph.zero, False)
+        guess = math.nan if weight.varies else estimate(weight)
+        sides = (1,) if guess > 0 else (-1,) if guess <= 0 else (1, -1)
+        whole = self._structure.wholes.get(node)
+        is_special = set(sides) & set(whole.sides) if whole else node in self._structure.sums
+        if not is_special or node in self._opened:
+            return self._piece(node, weight if len(sides) > 1 else graph.constant(*sides), False)
+        under, over = (self._piece(node, graph.constant(sides[k]), True) for k in (0, -1))
+        return under if under is over else under.where(ops.STEP(weight, 0), over)
 
-    def _piece(self, node: Node, side: int) -> Affine:
-        """One operation in terms of its operands, tight below (1), above (-1) or on both sides."""
-        if (node, side) not in self._pieces:
-            self._pieces[node, side] = self._build(node, side)
-        return self._pieces[node, side]
+    def _piece(self, node: Node, side: Node, is_special: bool) -> _Piece:
+        """A node in terms of earlier ones.
 
-    def _build(self, node: Node, side: int) -> Affine:
+        It is tight below where `side` is positive, and else above. The constant 0 asks for both.
+        """
+        key = node, side, is_special
+        if key in self._pieces:
+            return self._pieces[key]
+        if not is_special:
+            slopes, offset = self._build(node, side)
+            piece = _Piece({}, offset)
+            for operand, slope in zip(node.operands, slopes, strict=True):
+                add_term(piece.slopes, operand, slope)
+        elif whole := self._structure.wholes.get(node):
+            piece = self._of_whole(node, whole, int(side.value or 0))
+        else:
+            piece = self._of_sum(node, self._structure.sums[node], int(side.value or 0))
+        return self._pieces.setdefault(key, piece)
+
+    def _of_whole(self, node: Node, whole: Whole, side: int) -> _Piece:
+        plain = self._opening(node, node, side, set(whole.operands))
+        if side not in whole.sides:
+            return plain
+        graph, image, ranges = self._graph, self._range(node), [*map(self._range, whole.operands)]
+        # The point is not moved into the ranges. At a minimizer, one tangent serves every box.
+        near = [MODERATE(self._there(u, x)) for u, x in zip(whole.operands, ranges, strict=True)]
+        point, value, gradient, conditions = whole.tangent(near, ranges, image, side)
+        slopes = list(map(MODERATE, gradient))
+        rest = value - graph.dot(slopes, point)
+        for exact, slope, x, p in zip(gradient, slopes, ranges, point, strict=True):
+            rest += (exact - slope) * (x - p)
+        bounded = -side * ops.UP_TO(-side * rest)
+        offset = ops.INTERSECT(image - graph.dot(slopes, ranges), bounded)
+        tangent = _Piece(dict(zip(whole.operands, slopes, strict=True)), offset)
+        return tangent.where(ops.all_of(graph, conditions), plain)
+
+    def _of_sum(self, node: Node, form: Regrouped, side: int) -> _Piece:
+        conditions = [
+            *form.guards,
+            *(ops.above_pole(self._range(v)) for v in form.positive),
+            *(not_negative(self._range(v)) for v in form.nonnegative),
+        ]
+        piece = self._opening(node, form.node, side)
+        if not conditions:
+            return piece
+        return piece.where(ops.all_of(self._graph, conditions), self._opening(node, node, side))
+
+    def _build(self, node: Node, side: Node) -> Affine:
         graph, operation, operands = self._graph, node.operation, node.operands
         varying = [k for k, operand in enumerate(operands) if operand.varies]
         if operation is ADD:
@@ -121,8 +198,14 @@ class Linearization:
             return Affine(slopes, graph.zero)
         if operation is MULTIPLY:
             return self._product(operands[0], operands[1], side)
+        if operation is SQUARE:
+            return self._square(operands[0], side)
         if operation in (ops.MAX, ops.MIN):
             return self._extremum(operands[0], operands[1], 1 if operation is ops.MAX else -1, side)
+        if operation is ops.WITHIN:
+            return Affine([graph.one, graph.zero], graph.zero)
+        if operation is ops.POLYLINE:
+            return self._polyline(node)
         if operation is ops.SELECT:
             taken, left = ops.SURELY(operands[0]), ops.SURELY(ops.negate(operands[0]))
             offset = ops.select(ops.either(taken, left), 0, self._range(node))
@@ -132,33 +215,47 @@ class Linearization:
         if len(varying) > 1:
             return self._mean_value(node)
         (k,) = varying
-        curve = _Curve(node, k, self._range(operands[k]), self._range(node))
+        if node not in self._curves:
+            self._curves[node] = _Curve(node, k, self._range(operands[k]), self._range(node))
+        curve = self._curves[node]
         (slope,), offset = curve.line(self._reference(operands[k], curve.domain), side)
         return Affine([slope if j == k else graph.zero for j in range(len(operands))], offset)
 
-    def _product(self, a: Node, b: Node, side: int) -> Affine:
+    def _product(self, a: Node, b: Node, side: Node) -> Affine:
         """The tangent plane of `a * b` at a corner of their ranges, or at the middle."""
         u, v = self._range(a), self._range(b)
-        u0, v0 = u, v
-        if side:
-            p, q = self._reference(a, u), self._reference(b, v)
-            v_first, v_last = (ops.LOWER(v), ops.UPPER(v))[::side]
-            errors = (p - ops.LOWER(u)) * (q - v_first), (p - ops.UPPER(u)) * (q - v_last)
-            first = ops.SURELY(ops.STEP(side * errors[1], side * errors[0]))
-            u0, v0 = (
-                ops.select(first, ops.LOWER(u), ops.UPPER(u)),
-                ops.select(first, v_first, v_last),
-            )
-        u0, v0 = MODERATE(u0), MODERATE(v0)
+        if side.value == 0:
+            u0, v0 = MODERATE(u), MODERATE(v)
+        else:
+            corner = CORNER(POSITION(self._there(a, u), u), POSITION(self._there(b, v), v), side)
+            u0, v0 = END(u, corner, 1), END(v, corner, side)
         return Affine([v0, u0], (u - u0) * (v - v0) - u0 * v0)
 
-    def _extremum(self, a: Node, b: Node, sign: int, side: int) -> Affine:
+    def _square(self, a: Node, side: Node) -> Affine:
+        """`a**2 = 2 c a + (a - c)**2 - c**2`, which gives a tangent below and the secant above."""
+        u = self._range(a)
+        c = MODERATE(u) if side.value == 0 else CONTACT(self._there(a, u), u, side)
+        return Affine([2 * c], ops.power(u - c, 2) - c * c)
+
+    def _extremum(self, a: Node, b: Node, sign: int, side: Node) -> Affine:
         """`(a + b + sign * abs(a - b)) / 2`."""
         gap = self._range(a) - self._range(b)
         there = self._reference(a, self._range(a)) - self._reference(b, self._range(b))
         curve = _Curve(ops.ABS(gap), 0, gap, ops.ABS(gap))
         (slope,), offset = curve.line(ops.CLAMP(there, gap), sign * side)
         return Affine([0.5 + 0.5 * sign * slope, 0.5 - 0.5 * sign * slope], 0.5 * sign * offset)
+
+    def _polyline(self, node: Node) -> Affine:
+        """The mean-value form in its argument. Its last operand holds every difference quotient."""
+        (value, x, slopes), zero = node.operands, self._graph.zero
+        side, slope = self._range(x), MODERATE(slopes)
+        centre = ops.MIDPOINT(side)
+        offset = substitute([value], [x], [centre])[0] - slope * centre
+        offset += (ops.unrelated(slopes) - slope) * (side - centre)
+        # Across many knots the exact range is the narrower band.
+        line, flat = Affine([zero, slope, zero], offset), Affine([zero] * 3, self._range(node))
+        widths = [ops.UPPER(y.offset) - ops.LOWER(y.offset) for y in (flat, line)]
+        return _either(EXCEEDS(*widths), line, flat)
 
     def _mean_value(self, node: Node) -> Affine:
         assert node.operation is not None
@@ -220,20 +317,24 @@ class _Curve:
         # The error of linear interpolation.
         return self._with(slope, ends - self._bend * ops.HULL(0, 0.125 * ((b - a) * (b - a))))
 
-    def line(self, reference: Node, side: int) -> Affine:
+    def line(self, reference: Node, side: Node) -> Affine:
         """The line that is nearest at `reference` from the given side, or the narrowest band."""
         operation = self._node.operation
-        if side and operation in _CONVEX | _CONCAVE:
-            return (
-                self._tangent(reference) if (side > 0) == (operation in _CONVEX) else self._secant()
-            )
+        if side.value != 0 and operation in _CONVEX | _CONCAVE:
+            inward = side if operation in _CONVEX else -side
+            if inward.value is None:
+                is_tangent = EXCEEDS(inward, 0)
+                return _either(is_tangent, self._tangent(reference), self._secant())
+            return self._tangent(reference) if inward.value > 0 else self._secant()
 
         def merit(line: Affine) -> Node:
-            if side:
-                return ops.LOWER(side * (line.slopes[0] * reference + line.offset))
-            return ops.LOWER(line.offset) - ops.UPPER(line.offset)
+            if side.value == 0:
+                return ops.LOWER(line.offset) - ops.UPPER(line.offset)
+            return side * (line.slopes[0] * reference + line.offset)
 
         best = Affine([reference.graph.zero], self._image)
-        for line in (self._secant(), *([self._tangent(reference)] if side else [])):
-            best = _either(ops.negate(ops.STEP(merit(best), merit(line))), line, best)
+        highest = merit(best)
+        for line in (self._secant(), *([] if side.value == 0 else [self._tangent(reference)])):
+            best = _either(EXCEEDS(merit(line), highest), line, best)
+            highest = ops.MAX(highest, merit(line))
         return best

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import globopt_jax as go
+from globopt_jax._api.minimize import make_job
+from globopt_jax._engine.split.tables import alone
 from globopt_jax.interval import Interval
 from globopt_jax.interval._contractors.frontier import Boxes, Frontier, bisect
 from globopt_jax.interval._programs import forms, straight
@@ -18,12 +20,17 @@ from globopt_jax.interval._programs.grouped import Grouped, group
 from globopt_jax.interval._programs.padding import Machine, assemble_padded
 from globopt_jax.interval._programs.program import assemble
 
+from .test_search import check_random_problems
+
 CAMEL_MINIMUM = -1.0316284534898774
 
 
 def camel(x, shift):
     a, b = x - shift
     return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2
+
+
+HUMPS = go.Problem(camel, [-3, -3], [3, 3])
 
 
 def formula(a, b, k, exp):
@@ -157,13 +164,60 @@ def test_lanes_keep_the_same_pool_as_a_cpu_core():
     assert serial.count > 3 * 32 and np.any(np.diff(expected[0]) < -10)
 
 
-def test_a_batch_of_proofs_is_true_and_takes_the_steps_of_a_cpu():
-    shifts = np.random.default_rng(0).uniform(-0.3, 0.3, (5, 2))
-    prove = lambda a: go.minimize(
-        go.Problem(camel, [-3, -3], [3, 3]), go.IntervalSearch(), args=(a,)
-    )
+def sizes_alone(problem, solver, platform="gpu", args=()):
+    job = make_job(problem, solver, args, None, np.zeros(2, np.uint32), None, None)
+    with go.extend.build_for(platform):
+        limits = alone(job).solver._limits(job.task)
+    return limits.width, limits.capacity
+
+
+def test_a_single_proof_fills_the_device_unless_its_sizes_were_chosen():
+    args = (np.zeros(2),)
+    assert sizes_alone(HUMPS, go.IntervalSearch(), args=args) == (4096, 2**18)
+    assert sizes_alone(HUMPS, go.IntervalSearch(), "cpu", args) == (32, 2048)
+    assert sizes_alone(HUMPS, go.IntervalSearch(capacity=99), args=args) == (32, 99)
+    assert sizes_alone(HUMPS, go.IntervalSearch(boxes_per_step=8), args=args) == (8, 2048)
+    # Long data fill it with fewer boxes.
+    fit = go.LeastSquares(lambda x, y: x - y, 0.0, 1.0)
+    assert sizes_alone(fit, go.IntervalSearch(), args=(np.zeros(20_000),))[0] == 256
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batched", ["vmap", "split", "refilled"])
+def test_a_batch_of_proofs_is_true_and_takes_the_steps_of_a_cpu(batched):
+    shifts, solver = np.random.default_rng(0).uniform(-0.3, 0.3, (5, 2)), go.IntervalSearch()
+    prove = lambda shift: go.minimize(HUMPS, solver, args=(shift,))
     with go.extend.build_for("gpu"):
-        lanes = jax.device_get(jax.jit(jax.vmap(prove))(shifts))
+        if batched == "vmap":
+            lanes = jax.jit(jax.vmap(prove))(shifts)
+        else:
+            width = 2 if batched == "refilled" else None
+            lanes = go.minimize_batch(HUMPS, solver, args=(shifts,), batch_size=width)
     assert lanes.certified.all()
     assert np.all((lanes.lower_bound <= CAMEL_MINIMUM) & (lanes.fun >= CAMEL_MINIMUM - 1e-15))
     np.testing.assert_allclose(lanes.nfev, [prove(shift).nfev for shift in shifts], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_random_problems_with_random_budgets_and_a_tiny_pool(accelerator):
+    results = check_random_problems(go.IntervalSearch(capacity=12, all_minimizers=True), 100)
+    for status in (go.Status.OPTIMAL, go.Status.MAX_EVALS, go.Status.CAPACITY):
+        assert np.any(results.status == status)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
+def test_a_hard_proof_takes_thousands_of_boxes_a_step(transform, accelerator):
+    """Every point of a circle is a minimizer, and first-order tests must cover it closely."""
+    ring = go.Problem(lambda x, r: (x @ x) ** 2 - 2 * r * x @ x, [-2, -2], [2, 2])
+    solver = go.IntervalSearch(tests=("mean_value",))
+    proof = transform(lambda r: go.minimize(ring, solver, args=(r,)))(1.5)
+    assert proof.certified and proof.lower_bound <= -2.25 <= proof.fun
+    assert proof.nfev / proof.nit > 2000
+
+
+@pytest.mark.slow
+def test_roots_are_those_of_a_cpu(accelerator):
+    found = go.interval.roots(jnp.sin, -1.0, 7.0)
+    assert found.complete and found.count == 3 and found.unique[:3].all()
+    assert np.all(np.abs(found.lower[:3] - np.pi * np.arange(3)) < 1e-9)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._backend.control import prefers_no_branch, repeat_while
+from ..._backend.fence import fence
 from ..._backend.pool import Pool, put, row_at, take
 from ..._backend.record import Record
 from .._arithmetic.arithmetic import Interval, between
@@ -256,7 +257,8 @@ def bisect(
     state = children.box, children.gain, piece, jnp.where(count > 0, pieces, 1)
     if prefers_no_branch():
         for _ in range((size - 1).bit_length()):
-            state = halve(state)
+            # Fused, each cut would compute all those before it again for every side.
+            state = halve((*fence(state[:2]), *state[2:]))
     else:
         state = lax.while_loop(lambda state: jnp.max(state[3]) > 1, halve, state)
     box, gain, *_ = state

@@ -9,6 +9,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from .device import is_serial
+
 T = TypeVar("T")
 
 
@@ -19,7 +21,10 @@ def fence(arrays: T) -> T:
     no derivative.
     """
     leaves, structure = jax.tree.flatten(arrays)
-    return jax.tree.unflatten(structure, _fenced(leaves)) if leaves else arrays  # type: ignore[no-any-return]
+    if leaves:
+        # A loop of JAX's own can be part of a native kernel, which a new primitive cannot.
+        leaves = list(_through_a_loop(*leaves)) if is_serial() else _fenced(leaves)
+    return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
 
 
 @custom_vmap

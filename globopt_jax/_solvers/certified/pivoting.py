@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.control import any_lane, prefers_no_branch
+from ..._backend.fence import fence
 from ..._backend.native import LIBRARY_SIZE
 from ..._backend.record import Record
 
 _LEAST_EXCESS = 1e-12
 _LEAST_PIVOT = 1e-10
+_CLEARLY = 1e-4
+_MOST_UNROLLED = 64
 
 
 def pick(array: Array, index: Array) -> Array:
@@ -33,15 +36,35 @@ def along(combine: Any, array: Array, axis: int) -> Array:
     if array.size < LIBRARY_SIZE or prefers_no_branch():
         return combine.reduce(array, axis)  # type: ignore[no-any-return]
     slices = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis]))
-    return functools.reduce(combine, slices)
+    return fence(functools.reduce(combine, slices))
 
 
 def total(array: Array, axis: int) -> Array:
     return along(jnp.add, array, axis)
 
 
-def _largest(scores: Array) -> tuple[Array, Array]:
+def _stored(*arrays: Array) -> tuple[Array, ...]:
+    """A CPU would compute these anew for each element that reads them, and not in vectors."""
+    return arrays if prefers_no_branch() else fence(arrays)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    """For each column, the product with as much of the matrix as the vector is long."""
+    if prefers_no_branch():
+        return total(matrix[:, : len(vector)] * vector, axis=1)
+    return fence(functools.reduce(jnp.add, (matrix[:, j] * x for j, x in enumerate(vector))))
+
+
+def _largest(*parts: Array) -> tuple[Array, Array]:
     """The index and the value of each column's maximum. Unlike `argmax`, this vectorizes."""
+    if sum(map(len, parts)) <= _MOST_UNROLLED and not prefers_no_branch():
+        top, *others = (row for part in parts for row in part)
+        best = jnp.zeros_like(top)
+        for k, row in enumerate(others, 1):
+            top, best = jnp.where(row >= top, row, top), jnp.where(row >= top, k, best)
+        best, top = fence((best, top))
+        return best.astype(jnp.int32), top
+    (scores,) = _stored(jnp.concatenate(parts))
     top = jnp.max(scores, axis=0)
     index = np.arange(len(scores), dtype=np.int32)[:, None]
     # XLA may compute the scores a second time, and round them differently.
@@ -86,7 +109,7 @@ class Basis(Record):
         side = np.arange(n, dtype=np.int32)[:, None]
         bound = jnp.where(self.entering == side, 1.0, jnp.where(self.entering == side + n, -1.0, 0))
         row = pick(table, jnp.maximum(self.entering - 2 * n, 0))[:n]
-        return total(self.edges * jnp.where(self.entering >= 2 * n, row, bound), axis=1)
+        return _times(self.edges, *_stored(jnp.where(self.entering >= 2 * n, row, bound)))
 
     def solved(self, table: Array, lower: Array, upper: Array, wanted: Array) -> Self:
         """Pivot to the optimum in the `wanted` columns. Tight rows must not have changed."""
@@ -94,13 +117,15 @@ class Basis(Record):
         side = np.arange(n, dtype=np.int32)[:, None]
 
         def priced(basis: Self, u: Array) -> Self:
-            rows = total(table[:, :n] * u, axis=1) + table[:, n]
-            entering, excess = _largest(jnp.concatenate([u - upper, lower - u, rows]))
+            rows = _times(table, u) + table[:, n]
+            entering, excess = _largest(u - upper, lower - u, rows)
             entering = jnp.where(basis.blocked, basis.entering, entering)
             return basis.replace(u=u, entering=entering, excess=excess)
 
         def unfinished(basis: Self) -> Array:
-            return wanted & (basis.excess > _LEAST_EXCESS) & ~basis.blocked
+            # The last variable only rises, so past its upper bound the prices already refute.
+            is_open = ~basis.blocked & (basis.u[-1] < upper[-1] + _CLEARLY)
+            return wanted & (basis.excess > _LEAST_EXCESS) & is_open
 
         def pivot(carry: tuple[Self, Array]) -> tuple[Self, Array]:
             basis, count = carry
@@ -111,6 +136,7 @@ class Basis(Record):
             moves = going & (best > 0)
             edge = jnp.where(moves, pick(basis.edges, leaving) / pick(rates, leaving), 0)
             replaced = (side == leaving) & moves
+            edge, rates = _stored(edge, rates)
             basis = basis.replace(
                 tight=jnp.where(replaced, basis.entering, basis.tight),
                 edges=jnp.where(replaced[:, None], edge, basis.edges - rates[:, None] * edge),

@@ -87,6 +87,9 @@ class IntervalSearch(TableSolver[_State]):
     `target` also stops the search, as `CONVERGED`, once `lower_bound` is above it. The cost can
     grow exponentially with the number of variables. `nfev` counts boxes and points.
 
+    With the default `tests` and no constraints, a sum of one formula over data is kept as arrays,
+    and the variables that enter the residuals of a fit linearly are projected out.
+
     Before a bound is reported, it is checked against the functions as JAX computes them. A mismatch
     raises a `RuntimeError`, or under a transform gives the status `INTERNAL_ERROR`.
 
@@ -188,11 +191,11 @@ class IntervalSearch(TableSolver[_State]):
         if self._programs is not None:
             return self
         require_ieee_arithmetic()  # Only now is the device known.
-        return self._holding(Programs.build(task, self.tests or ()))
+        return self._holding(Programs.build(task, self.tests or (), self.back_boxing))
 
     def _tabulate(self, task: Task, incumbent: Array) -> Tables:
         require_ieee_arithmetic()
-        return Tables.build(task, self.tests or (), incumbent)
+        return Tables.build(task, self.tests or (), incumbent, self.back_boxing)
 
     def _holding(self, bound: object) -> Self:
         return self._with(_programs=bound)

@@ -5,6 +5,7 @@ nav:
   - index.md
   - Guide:
       - fitting.md
+      - differential-equations.md
       - results.md
       - choosing.md
       - from-scipy.md

@@ -34,7 +34,7 @@ Stage = Callable[[R, T, Values], T]
 
 # The bytes that a block works on. A CPU's should stay in its cache.
 _CPU_BYTES, _DEVICE_BYTES = 2**22, 2**27
-_CPU_WIDTH = 1024
+_CPU_WIDTH, _COSTLY_WIDTH = 1024, 32
 # An accelerator takes the narrowest of these that holds the curves at hand.
 _DEVICE_WIDTHS = (64, 1024, 16384)
 # The rows that a trace works on at a time.
@@ -75,6 +75,11 @@ def block_width(row_bytes: int, count: int) -> int:
         wide_enough = (width for width in _DEVICE_WIDTHS if width >= count)
         budget, most = _DEVICE_BYTES, next(wide_enough, _DEVICE_WIDTHS[-1])
     return min(most, 1 << max(budget // row_bytes, 1).bit_length() - 1)
+
+
+def as_if_costly(row_bytes: int) -> int:
+    """Return a size that gives a CPU narrow blocks. Few costly rows would leave a wide one idle."""
+    return max(row_bytes, _CPU_BYTES // _COSTLY_WIDTH) if is_serial() else row_bytes
 
 
 def in_groups(function: Callable[[Array], T], count: int) -> T:

@@ -46,7 +46,10 @@ class General:
     def name(self) -> str:
         if self.solver is not None:
             return type(self.solver).__name__
-        return "a descent from the guess" if self._is_local else BasinSearch.__name__
+        if self._is_local:
+            return "a descent from the guess"
+        integrates = self.statement.model.function.trace.integrates
+        return "the default solver" if integrates else BasinSearch.__name__
 
     @property
     def _is_local(self) -> bool:

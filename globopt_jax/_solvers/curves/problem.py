@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._backend.record import Record
-from ..._engine.blocks import Host, Runner, block_width, rows_at
+from ..._engine.blocks import Host, Runner, as_if_costly, block_width, rows_at
 from ..._model.layout import is_traced
 from .columns import Expansion, Separable, expand
 from .descent import Descent, Goal, Outcome, Space, advance, begin
@@ -74,6 +74,12 @@ class Problem(Record):
 
     @property
     def row_bytes(self) -> int:
+        """The size that sets the width of a block."""
+        size = self.expansion_bytes
+        return as_if_costly(size) if self.form.integrates else size
+
+    @property
+    def expansion_bytes(self) -> int:
         """The size of one curve's expansion."""
         return (
             (self.form.columns + len(self.form.slopes))

@@ -79,25 +79,41 @@ def _end(
     rise: np.ndarray,
     first: np.ndarray,
 ) -> np.ndarray:
-    """Search on one side, from the distance `first`, for where the cost is higher by `rise`."""
-    run, centre = Host(), params[:, index].astype(float)
-    bound = float((problem.lower if side < 0 else problem.upper)[index])
+    """Search on one side, from the distance `first`, for where the cost is higher by `rise`.
+
+    Distances are on the parameter's own scale, since an end may lie decades below the fit.
+    """
+    run, fitted = Host(), params[:, index].astype(float)
+    edge = float((problem.lower if side < 0 else problem.upper)[index])
+    centre, bound, is_logarithmic = fitted, edge, problem.space.logarithmic[index]
+    if is_logarithmic:
+        centre, bound, first = np.log(fitted), np.log(edge), first / fitted
+
+    def at(distance: np.ndarray) -> np.ndarray:
+        place = centre + side * distance
+        return np.where(distance < room, np.exp(place) if is_logarithmic else place, edge)
+
     room = np.abs(bound - centre)
     fallback = np.where(room < np.inf, room, np.abs(centre) + (centre == 0))
     distance = np.where(first < room, first / 2, fallback / 8)
     zeros = np.zeros(len(where))
     bracket = _Bracket(zeros, zeros, zeros + np.inf, zeros + np.inf, params)
-    ends = np.where(rise > 0, bound, centre)
+    ends = np.where(rise > 0, edge, fitted)
     going = where & (rise > 0) & (rise < np.inf) & (room > 0)
     for round_ in range(_MOST_ROUNDS):
         if not going.any():
             break
-        value = np.where(distance < room, centre + side * distance, bound)
+        value = at(distance)
         lower, upper = _pinned(problem, index, value)
         goals = problem.goals(np, len(where), _STEPS, lower=lower, upper=upper)
         starts = np.clip(bracket.params, goals.lower, goals.upper)
         found = problem.descend(run, batch, np.arange(len(where)), starts, goals, going)
         root = np.sqrt(np.maximum(found.cost - cost, 0) / rise)
+        if problem.form.integrates:
+            # A failed solve does not rule a value out, so the interval goes on past it.
+            failed = ~np.isfinite(found.cost)
+            root = np.where(failed, bracket.inner_root, root)
+            found = found.replace(params=np.where(failed[:, None], bracket.params, found.params))
         bracket = run.choose(
             root < 1,
             bracket.replace(inner=distance, inner_root=root, params=found.params),
@@ -114,7 +130,7 @@ def _end(
         growth = np.minimum(1 / root, _GROWTH if round_ < _EARLY_ROUNDS else _LATE_GROWTH)
         beyond = np.minimum(distance * (growth + round_ * _TOLERANCE), room)
         distance = np.where(width < np.inf, bracket.inner + share * width, beyond)
-    return np.where(going & (bracket.outer < np.inf), centre + side * bracket.outer, ends)
+    return np.where(going & (bracket.outer < np.inf), at(bracket.outer), ends)
 
 
 def _pinned(problem: Problem, index: int, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ _MOST_ROUNDS = 8
 _STEPS, _FINAL_STEPS, _TRACED_STEPS = 40, 3000, 300
 # A differential equation gets rounds of so many descents. They end after so many descents without a
 # gain for each nonlinear parameter, or after so many times that number in all.
-_SCATTERED, _IDLE_DESCENTS, _MOST_WAITS = 4, 40, 4
+_SCATTERED, _IDLE_DESCENTS, _MOST_WAITS = 8, 48, 4
 # Its fit is in doubt unless the rival costs this many times as much, and beyond doubt if its cost
 # is this share of the curve's variance: the residuals are then the integrator's error.
 _CONTRAST, _EXACT = 2, 1e-5
@@ -139,8 +139,7 @@ class Search:
         """
         run, xp, problem, axes = self.run, self._xp, self.problem, len(self._form.nonlinear)
         wait = -(-_IDLE_DESCENTS * axes // _SCATTERED)
-        points = self._tables.scattered(_MOST_WAITS * wait * _SCATTERED)
-        points = points.reshape(-1, _SCATTERED, self._form.n)
+        points, is_drawn = self._tables.scattered(_MOST_WAITS * wait, _SCATTERED)
 
         def is_open(batch: Batch, best: Best, appraisal: Appraisal) -> Values:
             is_clear = (best.rival > _CONTRAST * best.cost) | (self._form.loss != "squared")
@@ -148,7 +147,9 @@ class Search:
             return (self._is_doubtful(batch, best, appraisal) | ~is_clear) & ~is_exact
 
         def round_(batch: Batch, state: _Rounds, where: Values) -> _Rounds:
-            before, starts = state.progress.best, xp.asarray(points)[state.count % len(points)]
+            before = state.progress.best
+            drawn, flags = (xp.asarray(a)[state.count % len(points)] for a in (points, is_drawn))
+            starts = xp.where(flags, drawn, before.params[:, None])
             wanted = xp.repeat(where[:, None], _SCATTERED, axis=1)
             best = self._attempt(batch, before, starts, wanted)
             appraisal = problem.appraise(run, batch, best.params, where)

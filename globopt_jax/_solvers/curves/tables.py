@@ -25,6 +25,8 @@ _LEAST_ENTRIES, _MOST_ENTRIES = 256, 4096
 _SUM_ENTRIES = 256
 # A solve is dear, and dearest where the shape changes fastest. So its table is small and unprobed.
 _INTEGRATED_ENTRIES = 128
+# One of so many of its scattered starts is partial.
+_PARTIAL_EVERY = 3
 # The first table's entries for 1, 2 and more parameters, if the model has not been probed: for one
 # that all curves share, and for one that each curve must evaluate for itself.
 _UNPROBED, _OWN = (1024, 1024, 4096), (64, 128, 512)
@@ -60,10 +62,20 @@ class Tables:
                 self._layouts[level, part] = self._lay_out(level, part)
             return self._layouts[level, part]
 
-    def scattered(self, count: int) -> np.ndarray:
-        """Return starts all over the box, apart from those of the first table."""
-        theta = self.design().points(count, self._axes(None), self._seed + 1)
-        return self._problem.completed(theta)
+    def scattered(self, rounds: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return rounds of starts all over the box, and which of their parameters to use.
+
+        A partial start takes the others from the best fit. It frees a rate that has run off to
+        where it has no effect.
+        """
+        axes, rng = np.array(self._axes(None)), np.random.default_rng(self._seed)
+        theta = self.design().points(rounds * width, axes.tolist(), self._seed + 1)
+        turn, place = np.divmod(np.arange(len(theta))[:, None], _PARTIAL_EVERY)
+        is_drawn = (place > 0) | (axes == turn % len(axes))
+        is_drawn |= rng.random(theta.shape) < 1 / len(axes)
+        is_drawn = np.pad(is_drawn, [(0, 0), (self._form.linear, 0)])
+        shape = rounds, width, self._form.n
+        return self._problem.completed(theta).reshape(shape), is_drawn.reshape(shape)
 
     def design(self, part: Component | None = None) -> Design:
         with self._lock:
@@ -93,7 +105,7 @@ class Tables:
     def _kept(self, entries: int) -> np.ndarray | None:
         """Choose samples that fit in memory. A regular choice would alias frequencies."""
         m, budget = len(self._problem.weights), min(_MOST_BYTES, _MEMORY_SHARE * device_memory())
-        room = max(int(budget * m / (entries * self._problem.row_bytes)), _LEAST_SAMPLES)
+        room = max(int(budget * m / (entries * self._problem.expansion_bytes)), _LEAST_SAMPLES)
         return None if room >= m else np.sort(np.random.default_rng(0).choice(m, room, False))
 
     def _expand(self, params: np.ndarray, kept: np.ndarray | None) -> Expansion:

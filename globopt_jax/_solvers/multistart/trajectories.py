@@ -10,7 +10,6 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from ..._backend import random
 from ..._backend.linalg import dot
@@ -26,8 +25,12 @@ from ..local.descents import Descents, free_count
 from ..local.levenberg_marquardt import LevenbergMarquardt
 
 # The descents without a gain, for each variable, that end the search: after a fit that explains the
-# data, and after any other. 160 descents miss a basin of 5% of the box once in 3,700 searches.
-_SHORT_WAIT, _LONG_WAIT = 3, 40
+# data, and after any other. In 4 variables the long wait has 128 whole starts, which miss a basin
+# of 5% of the box once in 700 searches.
+_SHORT_WAIT, _LONG_WAIT = 3, 48
+# One of so many starts is the best point with about two variables drawn anew. It frees a rate that
+# has run off to where it has no effect.
+_PARTIAL_EVERY = 3
 # Residuals have a pattern if they are so many standard deviations of chance from uncorrelated, at
 # one of these lags. Those of several components may be interleaved.
 _PATTERN, _LAGS = 3, range(1, 9)
@@ -130,9 +133,9 @@ class TrajectorySearch(Solver[_State]):
     """Levenberg-Marquardt descents from Sobol points, by order of magnitude. `x0` is the first."""
 
     local: LevenbergMarquardt | None = None
-    patience: ArrayLike = 1.0
 
-    ranges: ClassVar = {"patience": (0, jnp.inf)}
+    # A step by the host would cost more than the solve of a small system.
+    _takes_many_steps: ClassVar = True
 
     def default_max_evals(self, n: int) -> int:
         return 20_000 + 5_000 * n
@@ -194,8 +197,9 @@ class TrajectorySearch(Solver[_State]):
         # A start at which the solve fails tells nothing of the minima.
         evidence = evidence.replace(idle=jnp.where(run.started, evidence.idle, state.evidence.idle))
         wait = free_count(task) * jnp.where(evidence.explains, _SHORT_WAIT, _LONG_WAIT)
-        done = (evidence.best < jnp.inf) & (evidence.idle >= self.patience * wait)
+        done = (evidence.best < jnp.inf) & (evidence.idle >= wait)
         u = 2 * random.to_unit(state.sequence.words(state.nit, 1)[0], task.dtype) - 1
+        u = jnp.where(_is_drawn(task, state), u, state.scales.to_cube(progress.x))
         u = jnp.where(task.has_x0 & (state.nit == 0), state.scales.to_cube(task.x0), u)
         verdict = jnp.where(evidence.converged, Status.CONVERGED, Status.STALLED)
         return state.replace(
@@ -218,6 +222,14 @@ class TrajectorySearch(Solver[_State]):
 
 def suits(task: Task) -> bool:
     return task.least_squares and not task.features and task.objective.trace.integrates
+
+
+def _is_drawn(task: Task, state: _State) -> Array:
+    """Flag the variables that a start takes from the sequence, and not from the best point."""
+    turn, place = jnp.divmod(state.nit, _PARTIAL_EVERY)
+    draws = random.uniform(random.fold(state.seed, state.nit), (task.n,), task.dtype)
+    is_whole = (place < _PARTIAL_EVERY - 1) | ~(state.evidence.best < jnp.inf)
+    return is_whole | (jnp.arange(task.n) == turn % task.n) | (draws < 1 / task.n)
 
 
 def _cube(task: Task) -> Task:

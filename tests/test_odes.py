@@ -165,4 +165,19 @@ def test_the_solution_moves_with_the_data():
     solver, expected = go.LevenbergMarquardt(verify=False), optimum()[0]
     rates = lambda y: go.minimize(PROBLEM, solver, args=(y,), x0=TRUTH).x
     change = by_scipy(1.001 * expected.x) - by_scipy(expected.x)
-    assert_allclose(jax.jvp(rates, (Y,), (change,))[1], 0.001 * expected.x, rtol=0.1)
+    refit = lambda y: (
+        least_squares(
+            lambda x: (by_scipy(x) - y).ravel(), expected.x, "3-point", xtol=1e-12, ftol=1e-14
+        ).x
+    )
+    moved = (refit(Y + change) - refit(Y - change)) / 2
+    assert_allclose(jax.jvp(rates, (Y,), (change,))[1], moved, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_run_that_the_general_search_began_is_resumed_by_it(tmp_path, monkeypatch):
+    call = functools.partial(go.minimize_batch, PROBLEM, args=(Y[None],), max_evals=40)
+    with monkeypatch.context() as patch:
+        patch.setattr("globopt_jax._solvers.multistart.trajectories.suits", lambda task: False)
+        first = call(checkpoint=tmp_path)
+    assert_allclose(call(checkpoint=tmp_path).x, first.x, rtol=0)

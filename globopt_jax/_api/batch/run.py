@@ -26,6 +26,7 @@ from ..._engine.watch import (
 )
 from ..._model.problem import Problem
 from ..._model.result import Result
+from ..former_default import former_default
 from ..minimize import solve_job, vouched_for
 from .checkpoint import Checkpoint
 from .inputs import Batch
@@ -101,6 +102,8 @@ def minimize_batch(
     check_batch_size(batch_size)
     seconds = check_time_limit(time_limit)
     batch = Batch.gather(problem, solver, args, in_axes, x0, key, max_evals, target)
+    if former := former_default(batch.example.solver, checkpoint):
+        batch = Batch.gather(problem, former, args, in_axes, x0, key, max_evals, target)
     if is_tracing((batch.template, batch.rows)):
         refuse_when_tracing(
             "minimize_batch",

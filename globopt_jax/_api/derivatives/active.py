@@ -70,7 +70,8 @@ class ActiveSet(Record):
         one_sided = np.append(is_inequality, np.zeros(len(normals), bool))
 
         gradient, unit = slopes[0] * scale, jnp.where(scale > 0, scale, 1)
-        bend = jnp.abs(jnp.diag(jacobian(jacobian(task.fun))(x))) * scale**2
+        fun = (lambda x: task.guarded_values(x)[0]) if task.objective.trace.integrates else task.fun
+        bend = jnp.abs(jnp.diag(jacobian(jacobian(fun))(x))) * scale**2
         metric = jnp.maximum(jnp.where(bend < jnp.inf, bend, 0), jnp.abs(gradient) / _REACH)
         # A variable that the objective ignores must not slide far along a curved constraint.
         floor = max_abs(gradient) * jnp.where(jnp.any(weights > 0), 1, task.eps)

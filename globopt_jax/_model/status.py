@@ -55,8 +55,9 @@ _MESSAGES = {
     Status.TIME_LIMIT: "The run was stopped before it finished. Allow more time.",
     Status.CAPACITY: "A fixed pool filled up; lower_bound still holds. Raise capacity.",
     Status.STALLED: (
-        "No further progress is possible at this precision. Try float64, and check that the "
-        "objective is bounded below and has a finite gradient near x."
+        "No further progress is possible at this precision. Check that the objective is bounded "
+        "below and has a finite gradient near x. In float32, try float64. A proof also stalls at a "
+        "jump, and with lower_bound = -inf at a pole, whose line an eager `minimize` names."
     ),
     Status.INFEASIBLE: "It was proved that no point satisfies the constraints.",
     Status.NO_FEASIBLE_POINT: (

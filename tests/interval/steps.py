@@ -14,7 +14,7 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.scipy import special
+from jax.scipy import special, stats
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 # Repeats make a dtype more likely.
@@ -106,12 +106,21 @@ each(jnp, "trunc signbit")
 each(jnp, "copysign", "TT")
 step("polygamma", lambda a, n: special.polygamma(n, jnp.abs(a)), "x", n=(0, 1, 3))
 step("betaln", lambda a, b: special.betaln(jnp.abs(a), jnp.abs(b)), "xx")
+step("truncnorm", lambda a, b: stats.truncnorm.logpdf(a, b - 2, 3.0, 0.5, 1.5), "xx")
+step(
+    "log density",
+    lambda a, b, f: f(jnp.abs(a), jnp.abs(b) + 0.25),
+    "xx",
+    f=(stats.t.logpdf, stats.gamma.logpdf, stats.vonmises.logpdf),
+)
 step("self power", lambda a, c: a ** (c * a), "T", FULL, c=(1, -2))
 step("power of a multiple", lambda a, b, k: (k * a) ** b + jnp.sqrt(k * a), "TTk", DOUBLE)
 step("angle of a sum", lambda a, b: jnp.arctan2(a + 1, b - 0.5), "xx")
 for f in (jnp.sin, jnp.tan, jnp.expm1, jnp.sinh, jnp.tanh, special.erf, jnp.arctan, jnp.log1p):
     step(f"{f.__name__} over x", lambda a, f=f: f(2 * a) / a, "x")
 step("guarded quotient", lambda a: jnp.where(a == 0, 1, (jnp.exp(a) - 1) / jnp.where(a == 0, 1, a)))
+step("wrong guard", lambda a, k: jnp.where(k * a != 0, jnp.sin(k * a) / (k * a), k), "xk")
+step("guard with data", lambda a, b: jnp.where(a * b == 0, 1, jnp.log1p(a * b) / (a * b)), "xx")
 step("divided difference", lambda a, b: (jnp.exp(-a) - jnp.exp(-b)) / (a - b), "xx")
 step("logarithmic mean", lambda a, b: (a - b) / jnp.log(a / b), "xx")
 
@@ -135,9 +144,9 @@ for name in "abs conj neg square".split():
     step(f"complex {name}", on_complex(getattr(lax, name)), "TT", FULL)
 for name in "cos cosh exp expm1 log log1p rsqrt sin sinh sqrt tan tanh".split():
     step(f"complex {name}", numbers_only(on_complex(getattr(lax, name))), "TT", FULL)
-for name in "add sub mul div eq ne".split():
+for name in "add sub mul eq ne".split():
     step(f"complex {name}", on_complex(getattr(lax, name)), "TTTT", FULL)
-for f in (jnp.power, jnp.polyval, jnp.convolve, jnp.vdot):
+for f in (jnp.divide, jnp.power, jnp.polyval, jnp.convolve, jnp.vdot):
     step(f"complex {f.__name__}", numbers_only(on_complex(f)), "xxxx")
 for f in (jnp.angle, jnp.sum, jnp.prod, jnp.cumsum, jnp.cumprod, jnp.linalg.norm, jnp.flip):
     step(f"complex {f.__name__}", on_complex(f), "TT", FULL)
@@ -169,6 +178,9 @@ step(
     "x",
     left=ENDS,
     right=ENDS,
+)
+step(
+    "periodic interp", lambda a, p: jnp.interp(3 * a, KNOTS + 1, HEIGHTS, period=p), "x", p=(2.5, 4)
 )
 step("interp in any table", jnp.interp, "xxx")
 step("interp in a sorted table", lambda a, b, c: jnp.interp(a, jnp.sort(b), c), "xxx")

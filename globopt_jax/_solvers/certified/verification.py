@@ -1,17 +1,30 @@
-"""The check of a search's claims against the problem's own functions, as JAX computes them."""
+"""The check of a search's claims against the problem's own functions, and the cause of a stall."""
 
 from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._backend.record import Record
+from ..._backend.warning import warn
 from ..._model.point import Point
+from ..._model.result import Result
+from ..._model.status import Status
 from ..._model.task import Task
 from ...interval._arithmetic.arithmetic import Interval, point
-from ...interval._rules import audit
+from ...interval._rules import audit, diagnosis
 from .problem_graph import traced_functions
+
+# Before so many boxes, an infinite gap is no sign of a fault in the model.
+_FAIR_TRY = 10_000
+_OTHER_CAUSES = (
+    Status.TARGET_REACHED,
+    Status.TIME_LIMIT,
+    Status.INVALID_INPUT,
+    Status.INTERNAL_ERROR,
+)
 
 
 class Evidence(Record):
@@ -62,3 +75,14 @@ def is_contradicted(
         | jnp.any(feasible & (found.ceiling[0] < lower_bound))
         | ((jnp.any(found.is_nan[:, 0]) | unchecked) & (incumbent.fun < jnp.inf))
     )
+
+
+def explain_stall(task: Task, result: Result) -> None:
+    """Warn of the line that kept the enclosure infinite, if that is why a search failed."""
+    status, bound = int(result.status), float(result.lower_bound)
+    is_open = bound < np.inf if status == Status.NO_FINITE_VALUE else bound == -np.inf
+    has_tried = status == Status.STALLED or int(result.nfev) >= _FAIR_TRY
+    if is_open and has_tried and status not in _OTHER_CAUSES:
+        box = np.asarray(task.lower), np.asarray(task.upper)
+        if cause := diagnosis.explain(traced_functions(task), *box):
+            warn(f"IntervalSearch cannot close its gap. {cause}")

@@ -144,7 +144,7 @@ def polygamma(order: int, x: Interval) -> Interval:
     turns = widen(0.5 - x.upper, 0.5 - x.lower)
     # An interval that holds a pole, as one across zero does, gives the whole line here.
     cotangent = elementary.tan(rough_multiply(turns, _number(math.pi, x.lower)))
-    *others, total = (_number(c, x.lower) for c in polynomial.coef)
+    *others, total = (_number(c, x.lower) for c in polynomial.coef.tolist())
     for coefficient in reversed(others):
         total = rough_multiply_add(total, cotangent, coefficient)
     return where(reflects, rough_add(total, -y if order % 2 else y), y)
@@ -264,7 +264,7 @@ def _sinc_at(order: int, x: Array) -> Interval:
     for k in range(1, order + 1):
         y = ((lax.cos(x) if k == 1 else -sine) - k * y) * inverse
     y = jnp.where(jnp.abs(x) <= _TAYLOR_RADIUS, near, y)
-    return widen(*(y + sign * 128 * _eps(x) * _sinc_envelope(1, jnp.abs(x)) for sign in (-1, 1)), 4)
+    return _about(y, 128 * _eps(x) * _sinc_envelope(1, jnp.abs(x)))
 
 
 def sinc(order: int, x: Interval) -> Interval:

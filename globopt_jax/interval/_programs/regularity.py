@@ -147,10 +147,23 @@ def continuous(value: Node, defined: Node) -> Node:
 def smooth(value: Node, defined: Node) -> Node:
     """Surely true on a box around which `value` is defined and smooth."""
 
+    # The nodes that are locally constant wherever their conditions hold.
+    steps: set[Node] = set()
+
     def own(node: Node, found: dict[Node, Conditions]) -> Conditions:
+        first, varying = node.operands[0], [x for x in node.operands if x.varies]
+        is_flat = steps.issuperset(varying)
+        if is_flat or ops.is_truth_value(node) or node.operation in ops.STAIRCASES:
+            steps.add(node)
         if node.operation is ops.SELECT:
             return _of_selection(node, found)
-        return join(node.graph, [_unbent(node), *(found[x] for x in node.operands)])
+        if node.operation is ops.EITHER:
+            unless_first = on_taken_branch(first, frozenset(), found[node.operands[1]])
+            return join(node.graph, [found[first], unless_first])
+        conditions = [] if is_flat else _unbent(node)
+        if node.operation in ops.COMPARISONS and len(varying) == 1:
+            conditions = [ops.either(c, ops.vanishes(varying[0])) for c in conditions]
+        return join(node.graph, [conditions, *(found[x] for x in node.operands)])
 
     # A truth value is smooth where it is locally constant.
     return ops.all_of(value.graph, [*_conjuncts(defined), *_accumulate([value, defined], own)])

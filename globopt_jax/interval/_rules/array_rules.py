@@ -308,7 +308,7 @@ def _arg_extremum(extremum: str, beats: str) -> ArrayRule:
     return rule
 
 
-def dot(graph: Graph, u: Sequence[Any], v: Sequence[Any], dtype: np.dtype) -> Term | Complex:
+def dot(graph: Graph, u: np.ndarray, v: np.ndarray, dtype: np.dtype) -> Term | Complex:
     pairs = zip(u, v, strict=True)
     if is_complex(dtype):
         products = (apply("mul", a, b) for a, b in pairs)

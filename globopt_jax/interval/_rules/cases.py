@@ -9,6 +9,7 @@ little beyond its knot, and the hull of the two converges.
 import collections
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from .._programs import operations as ops
@@ -73,7 +74,7 @@ def _between(steps: Iterable[Node], last: Node) -> list[Node]:
     return sorted(found, key=lambda node: node.index)
 
 
-def _by_cases(node: Node, steps: Sequence[Node], limit: int) -> Node:
+def by_cases(node: Node, steps: Sequence[Node], limit: float = math.inf) -> Node:
     """At each point, every step has the first of its values on the box or a later one."""
     between, cases = _between(steps, node), []
     if node.graph.size + 2 ** len(steps) * len(between) > limit:
@@ -100,11 +101,11 @@ def split(term: Term) -> Term:
         while last in meeting and not _reads_table(step, last):
             last = meeting[last]
         groups[last].append(step)
-    limit, copies = graph.size + _MAX_GROWTH * len(nodes), {}
+    limit, copies = graph.size + _MAX_GROWTH * len(nodes), dict[Node, Node]()
     for node in nodes:
         copies[node] = _rebuilt(node, copies)
         if 0 < len(groups.get(node, ())) <= _MAX_INDICES:
-            copies[node] = _by_cases(copies[node], [copies[s] for s in groups[node]], limit)
+            copies[node] = by_cases(copies[node], [copies[s] for s in groups[node]], limit)
     return Term(copies[term.node], term.domain)
 
 

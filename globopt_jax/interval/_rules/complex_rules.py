@@ -20,7 +20,7 @@ from .._programs import special
 from .._programs.graph import Node
 from . import scalar_rules
 from .dtypes import is_complex, is_float
-from .terms import Complex, Term, UnsupportedPrimitiveError, derived, parts, partwise
+from .terms import Complex, Term, UnsupportedPrimitiveError, constant, derived, parts, partwise
 
 # Whole powers up to this are products, which have no branch cut.
 _MAX_WHOLE_POWER = 64
@@ -213,8 +213,8 @@ def _linear(name: str) -> Callable[..., Complex]:
         result = partwise(functools.partial(scalar_rules.apply, name), *operands)
         # Sums and differences of +0 are +0, unless XLA turns `0 - z` into `-z`.
         negates = name == "neg" or (name == "sub" and operands[0].real.node.value == 0)
-        result.is_real = all(z.is_real for z in operands) and not negates
-        return result
+        is_real = all(z.is_real for z in operands) and not negates
+        return Complex(result.real, operands[0].imag) if is_real else result
 
     return rule
 
@@ -247,8 +247,7 @@ def cast(x: Term | Complex, old: np.dtype, new: np.dtype) -> Term | Complex:
     old, part = (jnp.finfo(d).dtype if is_complex(d) else d for d in (old, new))
     convert = functools.partial(scalar_rules.cast, old=old, new=part)
     if isinstance(x, Term):
-        zero = Term(x.node.graph.zero)
-        return Complex(convert(x), zero, is_real=True) if is_complex(new) else convert(x)
+        return Complex(convert(x), constant(x.node.graph, 0.0)) if is_complex(new) else convert(x)
     if is_complex(new):
         return x if jnp.finfo(part).bits >= jnp.finfo(old).bits else partwise(convert, x)
     if not is_float(new):

@@ -199,6 +199,22 @@ def _interp(left: str | None, right: str | None) -> Entry:
     return Entry(caller, rule, Era.NEW, mapped=(0,), accepts=accepts, applies=applies)
 
 
+def _periodic_interp() -> Entry:
+    def applies(x: Any, xp: Any, fp: Any, period: Any) -> bool:
+        known = _known(xp, period)
+        is_inside = known is None or 0 <= known[0][0] <= known[0][-1] < abs(known[1])
+        return is_inside and _known(x, xp) is None and _is_regular(xp, fp)
+
+    return Entry(
+        lambda x, xp, fp, period: jnp.interp(x, xp, fp, period=period),
+        lambda *operands: [tables.periodic_interp(*operands)],
+        Era.NEW,
+        mapped=(0,),
+        accepts=lambda x, xp, fp, period: fp.shape == xp.shape and _is_table(xp, x, fp, period),
+        applies=applies,
+    )
+
+
 def _searchsorted(side: str) -> Entry:
     return Entry(
         functools.partial(jnp.searchsorted, side=side),
@@ -211,14 +227,40 @@ def _searchsorted(side: str) -> Entry:
     )
 
 
+def _if_it_uses(primitive: str, caller: Callable[..., object]) -> Callable[..., bool]:
+    def accepts(*avals: Any) -> bool:
+        steps = equations(jax.make_jaxpr(caller)(*avals).jaxpr)
+        return _are_real(*avals) and any(eqn.primitive.name == primitive for eqn in steps)
+
+    return accepts
+
+
+def _truncnorm_logpdf(*operands: Array) -> Array:
+    from jax.scipy import stats  # Only a model that uses it should wait for this import.
+
+    return stats.truncnorm.logpdf(*operands)  # type: ignore[no-any-return]
+
+
+def _truncnorm(*operands: Term) -> Term:
+    """The log density. Its mass is a difference in either tail, of which one does not cancel."""
+    nodes = [term.node for term in operands]
+    x, a, b, loc, scale = *nodes, *map(nodes[0].graph.constant, [0, 1][len(nodes) - 3 :])
+    graph, z = x.graph, (x - loc) / scale
+    mass = ops.WITHIN(_ndtr(b) - _ndtr(a), _ndtr(-a) - _ndtr(-b))
+    inside = -0.5 * (z * z + ops.LOG(2 * ops.pi(graph))) - ops.LOG(scale) - ops.LOG(mass)
+    value = ops.select(ops.either(ops.LESS(z, a), ops.LESS(b, z)), -np.inf, inside)
+    return derived(value, operands, ops.LESS(a, b), ops.above_pole(scale))
+
+
 def _of_matrices(
-    caller: Callable[..., object], function: Callable[[np.ndarray], Sequence[Term]], rows: int
+    caller: Callable[..., object], function: Callable[[np.ndarray], Sequence[Term]]
 ) -> Entry:
     def rule(a: np.ndarray) -> list[np.ndarray]:
         results = [function(a[place]) for place in np.ndindex(a.shape[:-2])]
         return [term_array(terms, a.shape[:-2]) for terms in zip(*results, strict=True)]
 
-    accepts = lambda a: _are_real(a) and a.shape[-1] >= rows
+    # For the smallest matrices JAX has formulas, which need no rule.
+    accepts = _if_it_uses("lu", caller)
     return Entry(caller, rule, Era.NEW, Rounding.ACCUMULATED, mapped=(0,), accepts=accepts)
 
 
@@ -251,10 +293,18 @@ _LIBRARY: dict[str, list[Entry]] = {
             Era.NEW,
         )
     ],
-    # For up to three rows, JAX has formulas.
-    "det": [_of_matrices(jnp.linalg.det, lambda a: [matrix_rules.determinant(a)], rows=4)],
-    "slogdet": [_of_matrices(jnp.linalg.slogdet, _slogdet, rows=1)],
-    "_interp": [_interp(left, right) for left in _ENDS for right in _ENDS],
+    "logpdf": [
+        Entry(
+            _truncnorm_logpdf,
+            _on_terms(_truncnorm),
+            Era.NEW,
+            Rounding.ABSOLUTE,
+            accepts=_if_it_uses("bitcast_convert_type", _truncnorm_logpdf),
+        )
+    ],
+    "det": [_of_matrices(jnp.linalg.det, lambda a: [matrix_rules.determinant(a)])],
+    "slogdet": [_of_matrices(jnp.linalg.slogdet, _slogdet)],
+    "_interp": [*(_interp(left, right) for left in _ENDS for right in _ENDS), _periodic_interp()],
     "searchsorted": [_searchsorted("left"), _searchsorted("right")],
 }
 

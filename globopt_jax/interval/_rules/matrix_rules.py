@@ -74,7 +74,7 @@ def _minors(rows: list[list[Value]]) -> Callable[[tuple[int, ...]], Value]:
         if len(columns) == 1:
             return top[columns[0]]
         terms = (
-            top[column] * (-1) ** k * minor(columns[:k] + columns[k + 1 :])
+            top[column] * (-1) ** k * minor(columns[:k] + columns[k + 1 :])  # type: ignore[has-type]
             for k, column in enumerate(columns)
         )
         return functools.reduce(operator.add, terms)  # type: ignore[no-any-return]

@@ -16,11 +16,9 @@ from .._programs import operations as ops
 from .._programs import special
 from .._programs.graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Node, Operation, Sign
 from .._programs.special import EXPREL, SINC
-from .terms import Term
 
-# A product is taken apart to this depth, and a guarded branch is searched for this many nodes.
+# A product is taken apart to this depth.
 _DEPTH = 6
-_MAX_BRANCH = 64
 
 Powers = list[tuple[Node, int]]
 
@@ -41,15 +39,15 @@ def _is_difference(x: Node) -> tuple[Node, Node, Node] | None:
     return (c, p, q) if c.value is not None and d.value == -c.value else None
 
 
-def _factors(x: Node, power: int = 1, depth: int = _DEPTH) -> Iterator[tuple[Node, int]]:
+def factors_of(x: Node, power: int = 1, depth: int = _DEPTH) -> Iterator[tuple[Node, int]]:
     """Nodes whose powers multiply to `x**power`. `a - b` and `b - a` give the same node."""
     operation = x.operation if x.varies and depth else None
     if operation is MULTIPLY:
         for operand in x.operands:
-            yield from _factors(operand, power, depth - 1)
+            yield from factors_of(operand, power, depth - 1)
     elif operation in (RECIPROCAL, SQUARE) or operation in ops.EXPONENTS:
         exponent = -1 if operation is RECIPROCAL else ops.EXPONENTS.get(operation, 2)
-        yield from _factors(x.operands[0], power * exponent, depth - 1)
+        yield from factors_of(x.operands[0], power * exponent, depth - 1)
     else:
         yield x, power
 
@@ -57,7 +55,7 @@ def _factors(x: Node, power: int = 1, depth: int = _DEPTH) -> Iterator[tuple[Nod
 def _normal(powers: Powers) -> Powers:
     """The same product, with its factors taken apart and each difference spelled in one way."""
     result = []
-    for x, power in (pair for node, k in powers for pair in _factors(node, k)):
+    for x, power in (pair for node, k in powers for pair in factors_of(node, k)):
         if x.varies and (found := _is_difference(x)):
             result += [(found[0], power), (found[1] - found[2], power)]
         else:
@@ -67,9 +65,9 @@ def _normal(powers: Powers) -> Powers:
 
 def _minus(p: Node, q: Node) -> Powers:
     """`p - q`, with the factors that they share taken out."""
-    own, other = (collections.Counter(x for x, k in _factors(y) if k == 1) for y in (p, q))
+    own, other = (collections.Counter(x for x, k in factors_of(y) if k == 1) for y in (p, q))
     shared = own & other
-    if not shared or any(k != 1 for y in (p, q) for _, k in _factors(y)):
+    if not shared or any(k != 1 for y in (p, q) for _, k in factors_of(y)):
         return [(p - q, 1)]
     p, q = (_product(p.graph.one, rest - shared) for rest in (own, other))
     return [*shared.items(), (p - q, 1)]
@@ -161,7 +159,7 @@ def _may_vanish(x: Node) -> bool:
 
 def cancelled(x: Node) -> Node:
     """The same number wherever `x` is defined, without the zeros that its two sides share."""
-    factors = list(_factors(x))
+    factors = list(factors_of(x))
     varying = [(factor, k) for factor, k in factors if factor.varies]
     above, below = ({y for y, k in varying if k * side > 0} for side in (1, -1))
     is_changed = any(y.sign is not Sign.POSITIVE for y in above & below)
@@ -177,52 +175,28 @@ def cancelled(x: Node) -> Node:
             powers[y] += k
             continue
         is_changed, zero = True, zeros[y]
-        for u, j in (*zero.root, *_factors(zero.rest())):
+        for u, j in (*zero.root, *factors_of(zero.rest())):
             powers[u] += j * k
         conditions += [zero.valid] if zero.valid else []
     if not (is_changed and graph.refines()):
         return x
     result = ops.select(ops.all_of(graph, conditions), _product(graph.one, powers), x)
     graph.cancellations.update(
-        y for y, _ in _factors(result) if y.varies and y not in dict(factors)
+        y for y, _ in factors_of(result) if y.varies and y not in dict(factors)
     )
     return result
 
 
-def on_branch(term: Term, condition: Node) -> Term:
-    """The same term where `condition` holds, for a branch that divides by a guarded number.
+def is_nonzero(x: Node, given: Node) -> bool:
+    """Whether the form of `x` shows that it is not zero wherever `given` is not."""
+    known = {y for y, k in _normal([(given, 1)]) if k > 0}
 
-    In `where(x == 0, 1, sin(x) / where(x == 0, 1, x))` the inner selection is decided wherever the
-    outer one reads it. Left in, it would range from 0 to 1 on every box around 0.
-    """
-    if not condition.varies:
-        return term
-    graph, opposite = condition.graph, ops.negate(condition)
-    oldest, found, pending = min(condition.index, opposite.index), set[Node](), [term.node]
-    while pending and len(found) <= _MAX_BRANCH:
-        node = pending.pop()
-        if node.varies and node.index > oldest and node not in found:
-            found.add(node)
-            pending.extend(node.operands)
-    guards = {
-        n for n in found if n.operation is ops.SELECT and n.operands[0] in (condition, opposite)
-    }
-    if pending or not guards:
-        return term
-    copies: dict[Node, Node] = {}
-    for node in sorted(found, key=lambda node: node.index):
-        operands = [copies.get(operand, operand) for operand in node.operands]
-        if node in guards:
-            copies[node] = operands[1 if node.operands[0] is condition else 2]
-        elif node.operation in ops.ROUNDINGS or node.operation is None:
-            continue
-        elif tuple(operands) != node.operands:
-            is_product = node.operation is MULTIPLY
-            copy = cancelled(operands[0] * operands[1]) if is_product else node.operation(*operands)
-            copies[node] = copy
-    # Other guards are left alone. They keep the slope of a branch finite where it is not taken.
-    if graph.cancellations.isdisjoint(
-        y for z in (*found, *copies.values()) for y, _ in _factors(z)
-    ):
-        return term
-    return Term(copies.get(term.node, term.node), term.domain)
+    def holds(powers: Powers) -> bool:
+        for y, k in powers:
+            if k > 0 and not (y in known or y.value or y.sign is Sign.POSITIVE):
+                zero = _zero_of(y) if y.varies else None
+                if not zero or zero.valid or not holds([*zero.root, *factors_of(zero.rest())]):
+                    return False
+        return True
+
+    return holds(_normal([(x, 1)]))

@@ -17,7 +17,7 @@ from .._programs import special
 from .._programs.derivatives import UNARY
 from .._programs.graph import Node, Operation, Sign
 from .._programs.regularity import join, on_taken_branch
-from . import compounds, quotients
+from . import compounds, guards, quotients
 from .dtypes import is_bool, is_float, is_integer, narrowed, truncated
 from .signatures import REAL, SIGNATURES, Rounding, Signature
 from .terms import Scalar, Term, UnsupportedPrimitiveError, derived, partwise
@@ -98,11 +98,7 @@ def select_by_index(index: Term, cases: list[Scalar]) -> Scalar:
 def _select_n(which: Term, *cases: Term, dtypes: list) -> Term:
     if dtypes[0].kind != "b":
         return select_by_index(which, list(cases))
-    if_true, if_false = (
-        quotients.on_branch(case, holds)
-        for case, holds in ((cases[-1], which.node), (cases[0], ops.negate(which.node)))
-    )
-    chosen = select(which.node, if_true, if_false)
+    chosen = guards.where(which.node, cases[-1], cases[0])
     return Term(chosen.node, join(which.node.graph, [chosen.domain, which.domain]))
 
 
@@ -166,11 +162,13 @@ def _atan2(y: Term, x: Term, **_: Any) -> Term:
 
 
 def _polygamma(order: Term, x: Term, **_: Any) -> Term:
-    if order.node.value not in range(_MAX_POLYGAMMA_ORDER + 1):
+    # The check against JAX widens every operand.
+    n = (order.node.operands[0] if order.node.operation in ops.ROUNDINGS else order.node).value
+    if n is None or n not in range(_MAX_POLYGAMMA_ORDER + 1):
         raise UnsupportedPrimitiveError(
             f"Its order must be a constant integer from 0 to {_MAX_POLYGAMMA_ORDER}."
         )
-    return _function(special.polygamma(int(order.node.value)), special.off_poles_of_gamma)(x)
+    return _function(special.polygamma(int(n)), special.off_poles_of_gamma)(x)
 
 
 def _extremum(operation: Operation, neutral: float) -> Callable[[Node, Node], Node]:

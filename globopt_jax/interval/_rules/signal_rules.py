@@ -1,7 +1,8 @@
 """Convolutions and Fourier transforms, as the sums that define them."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .._programs import operations as ops
-from .._programs.graph import Graph
+from .._programs.graph import Graph, Node
 from .array_rules import ArrayRule, dot
 from .complex_rules import Pair, cast
 from .terms import (
@@ -29,12 +30,11 @@ def _convolve(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]
     params, aval = eqn.params, eqn.outvars[0].aval
     shape, dtype = aval.shape, aval.dtype  # type: ignore[attr-defined]
     *specs, out_spec = params["dimension_numbers"]
+    as_result = functools.partial(cast, old=eqn.invars[0].aval.dtype, new=dtype)  # type: ignore[attr-defined]
     # The axes become: batch or output feature, input feature, and then space.
     signal, kernel = (
-        map_terms(lambda x, own=atom.aval.dtype: cast(x, own, dtype), lift(graph, x)).transpose(
-            spec
-        )  # type: ignore[attr-defined]
-        for x, atom, spec in zip(operands, eqn.invars, specs, strict=True)
+        map_terms(as_result, lift(graph, x)).transpose(spec)
+        for x, spec in zip(operands, specs, strict=True)
     )
     result = np.empty(shape, object)
     view = result.transpose(out_spec)
@@ -42,22 +42,33 @@ def _convolve(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]
     taps = np.array(list(np.ndindex(kernel.shape[2:])), int)
     offsets = taps * params["rhs_dilation"] - [low for low, _ in params["padding"]]
     per_group, features = len(kernel) // params["feature_group_count"], kernel.shape[1]
+    # XLA may fill in zeros, which a NaN spoils: for padding, and for dilation and groups.
+    is_plain = {
+        *params["lhs_dilation"],
+        *params["rhs_dilation"],
+        params["feature_group_count"],
+    } == {1}
+    anywhere = _maybe_nan(graph, [*signal.flat, *kernel.flat])
     for batch, feature, *position in np.ndindex(view.shape):
         spread = np.multiply(position, params["window_strides"]) + offsets
         places, between = np.divmod(spread, params["lhs_dilation"])
         inside = np.all((between == 0) & (places >= 0) & (places < signal.shape[2:]), axis=1)
         group = signal[batch, feature // per_group * features :][:features]
         weights = kernel[feature].reshape(features, len(taps))
-        total = dot(graph, group[:, *places[inside].T].ravel(), weights[:, inside].ravel(), dtype)
-        view[batch, feature, *position] = _beside_padding(graph, total, weights[:, ~inside])
+        total: Any = dot(
+            graph, group[:, *places[inside].T].ravel(), weights[:, inside].ravel(), dtype
+        )
+        maybe = _maybe_nan(graph, weights[:, ~inside].flat) if is_plain else anywhere
+        view[batch, feature, *position] = partwise(
+            lambda x, c=maybe: derived(x.node, [x], c), total
+        )
     return [result]
 
 
-def _beside_padding(graph: Graph, total: Any, weights: np.ndarray) -> Term | Complex:
-    """A NaN weight that meets only padding spoils the sum in some routines, and not in others."""
-    conditions = (c for weight in weights.flat for part in parts(weight) for c in part.domain)
-    maybe = ops.select(ops.all_of(graph, conditions), 1, ops.undecided(graph))
-    return partwise(lambda part: derived(part.node, [part], maybe), total)  # type: ignore[no-any-return]
+def _maybe_nan(graph: Graph, scalars: Iterable[Term | Complex]) -> Node:
+    """The condition for a result that a NaN among these may spoil, or may not."""
+    conditions = (c for x in scalars for part in parts(x) for c in part.domain)
+    return ops.select(ops.all_of(graph, conditions), 1, ops.undecided(graph))
 
 
 def _root_of_unity(graph: Graph, turns: Fraction) -> Pair:
@@ -90,8 +101,7 @@ def _fft(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
             total += term * (2 if kind == "IRFFT" and 0 < 2 * j < length else 1)
         total = total * (1 / graph.constant(length)) if is_inverse else total
         # Which results a NaN reaches depends on the algorithm.
-        numbers = ops.all_of(graph, (c for z in row for part in parts(z) for c in part.domain))
-        result = total.on([], ops.select(numbers, 1, ops.undecided(graph)))
+        result = total.on([], _maybe_nan(graph, row))
         return result.real if kind == "IRFFT" else result
 
     return [

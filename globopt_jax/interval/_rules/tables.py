@@ -13,6 +13,7 @@ import numpy as np
 
 from .._programs import operations as ops
 from .._programs.graph import Graph, Node
+from .cases import by_cases
 from .scalar_rules import apply, select
 from .terms import Term, derived, map_terms, unknown_unless
 
@@ -106,3 +107,27 @@ def interp(
             is_out = map_terms(lambda x, c=comparison, end=end: apply(c, x, end), queries)
             result = map_terms(lambda out, a, b: select(out.node, a, b), is_out, beyond, result)
     return result
+
+
+def periodic_interp(
+    queries: np.ndarray, xp: np.ndarray, fp: np.ndarray, period: np.ndarray
+) -> np.ndarray:
+    """`jnp.interp` with a period, for knots from 0 up to below it.
+
+    The table goes on for one more knot each way, so either count of turns serves at the seam.
+    """
+    length = apply("abs", period.item())
+    knots = np.array([apply("sub", xp[-1], length), *xp, apply("add", xp[0], length)])
+    inside = ops.both(ops.AT_MOST(0, xp[0].node), ops.LESS(xp[-1].node, length.node))
+    turns = map_terms(lambda x: apply("floor", apply("div", x, length)), queries)
+    phases = map_terms(lambda x, k: apply("sub", x, apply("mul", length, k)), queries, turns)
+
+    def joined(y: Term, turn: Term) -> Term:
+        is_split = y.node.varies and turn.node.varies
+        return unknown_unless(
+            inside, Term(by_cases(y.node, [turn.node]) if is_split else y.node, y.domain)
+        )
+
+    return map_terms(
+        joined, interp(phases, knots, np.array([fp[-1], *fp, fp[0]]), None, None), turns
+    )

@@ -19,6 +19,10 @@ class UnsupportedPrimitiveError(NotImplementedError):
     """The function uses an operation for which there is no interval rule."""
 
 
+# The origin of the constant +0, whose node is also that of -0.
+POSITIVE_ZERO = ("+0",)
+
+
 class Term:
     """One scalar of the user's function.
 
@@ -47,15 +51,17 @@ class Complex:
     Attributes:
         norm: The square of its absolute value, if that is known in a form tighter than the sum of
             the squares of its parts.
-        is_real: Whether its imaginary part is surely +0, which decides the side of a branch cut.
     """
 
-    __slots__ = ("imag", "is_real", "norm", "real")
+    __slots__ = ("imag", "norm", "real")
 
-    def __init__(
-        self, real: Term, imag: Term, norm: Node | None = None, is_real: bool = False
-    ) -> None:
-        self.real, self.imag, self.norm, self.is_real = real, imag, norm, is_real
+    def __init__(self, real: Term, imag: Term, norm: Node | None = None) -> None:
+        self.real, self.imag, self.norm = real, imag, norm
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the imaginary part is surely +0, which decides the side of a branch cut."""
+        return self.imag.origin is POSITIVE_ZERO
 
 
 Scalar = TypeVar("Scalar", Term, Complex)
@@ -69,7 +75,8 @@ def partwise(function: Callable[..., Term], *scalars: Scalar) -> Scalar:
     """A function of terms, applied to the real parts, and to the imaginary ones if any."""
     if isinstance(scalars[0], Term):
         return function(*scalars)
-    return Complex(*map(function, *map(parts, scalars)))
+    real, imag = map(function, *map(parts, scalars))
+    return Complex(real, imag)
 
 
 def unknown_unless(condition: Node, x: Term) -> Term:
@@ -114,6 +121,8 @@ def constant(graph: Graph, value: Any) -> Term:
     if value != value:
         return Term(graph.zero, frozenset([graph.zero]))
     nearest = float(value)
+    if nearest == 0 and math.copysign(1, nearest) > 0:
+        return Term(graph.zero, origin=POSITIVE_ZERO)
     if nearest == value:
         return Term(graph.constant(nearest))
     # An integer too long for a float. The next integer must be another node.
@@ -121,8 +130,7 @@ def constant(graph: Graph, value: Any) -> Term:
 
 
 def _complex_constant(graph: Graph, value: complex) -> Complex:
-    is_real = value.imag == 0 and math.copysign(1, value.imag) > 0
-    return Complex(constant(graph, value.real), constant(graph, value.imag), is_real=is_real)
+    return Complex(constant(graph, value.real), constant(graph, value.imag))
 
 
 def lift(graph: Graph, value: Any) -> np.ndarray:

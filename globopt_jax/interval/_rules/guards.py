@@ -1,0 +1,142 @@
+"""The `where` with which a user guards a removable singularity, or the edge of a domain."""
+
+from collections.abc import Iterable, Iterator
+
+from .._programs import operations as ops
+from .._programs.graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Node
+from .._programs.regularity import join, on_taken_branch
+from .._programs.special import EXPREL, SINC
+from . import quotients
+from .terms import Term
+
+# A branch is searched for this many nodes.
+_MAX_BRANCH = 64
+
+_ZERO_AT_ZERO = ops.ABS, ops.ASIN, ops.ASINH, ops.ATAN, ops.EXPM1, ops.LOG1P, ops.SIN
+_EXACT_VALUES = {
+    **{(operation, 0): 0 for operation in _ZERO_AT_ZERO},
+    **{(operation, 0): 1 for operation in (SINC, EXPREL, ops.EXP, ops.COS, ops.OFF_POLE_OF_TAN)},
+    **{(operation, 1): 1 for operation in (ops.SQRT, ops.ABOVE_POLE)},
+}
+
+
+def _since(oldest: int, nodes: Iterable[Node]) -> list[Node] | None:
+    """The ancestors that vary and are younger than a node, operands first; None if too many."""
+    found, pending = set[Node](), list(nodes)
+    while pending and len(found) <= _MAX_BRANCH:
+        node = pending.pop()
+        if node.varies and node.operands and node.index > oldest and node not in found:
+            found.add(node)
+            pending.extend(node.operands)
+    return None if pending else sorted(found, key=lambda node: node.index)
+
+
+def _has_cancelled(nodes: Iterable[Node]) -> bool:
+    factors = (y for node in nodes for y, _ in quotients.factors_of(node))
+    return any(y in y.graph.cancellations for y in factors)
+
+
+def _assuming(condition: Node, term: Term) -> Term:
+    """The same term where `condition` holds, for a branch that divides by a guarded number.
+
+    In `where(x == 0, 1, sin(x) / where(x == 0, 1, x))` the inner selection is decided wherever the
+    outer one reads it. Left in, it would range from 0 to 1 on every box around 0.
+    """
+    branch_for = {condition: 1, ops.negate(condition): 2}
+    nodes = _since(min(c.index for c in branch_for), [term.node, *term.domain]) or []
+    copies: dict[Node, Node] = {}
+    for node in nodes:
+        operands = tuple(copies.get(operand, operand) for operand in node.operands)
+        if node.operation is ops.SELECT and node.operands[0] in branch_for:
+            copies[node] = operands[branch_for[node.operands[0]]]
+        elif operands != node.operands and node.operation is MULTIPLY:
+            copies[node] = quotients.cancelled(operands[0] * operands[1])
+        elif operands != node.operands and node.operation and node.operation not in ops.ROUNDINGS:
+            copies[node] = node.operation(*operands)
+    # Other guards are left alone. They keep the slope of a branch finite where it is not taken.
+    if not (copies and _has_cancelled([*nodes, *copies.values()])):
+        return term
+    cancellations = condition.graph.cancellations
+    cancellations.update([copy for node, copy in copies.items() if node in cancellations])
+    domain = join(condition.graph, [[copies.get(c, c) for c in term.domain]])
+    return Term(copies.get(term.node, term.node), domain)
+
+
+def _conjuncts(conditions: Iterable[Node]) -> Iterator[Node]:
+    for condition in conditions:
+        yield from (
+            _conjuncts(condition.operands) if condition.operation is ops.BOTH else [condition]
+        )
+
+
+def _simplified(node: Node, old: Node, new: Node) -> Node | None:
+    """`node` with `new` for `old`, by exact identities; None if that meets a pole."""
+    copies, nodes = {old: new}, _since(old.index, [node])
+    for inner in nodes or ():
+        operation, (a, *rest) = inner.operation, (copies.get(x, x) for x in inner.operands)
+        if (
+            operation is None
+            or operation in ops.ROUNDINGS
+            or (operation is RECIPROCAL and a.value == 0)
+        ):
+            return None
+        if operation in (ADD, MULTIPLY):
+            copies[inner] = a + rest[0] if operation is ADD else a * rest[0]
+        elif operation in (SQUARE, RECIPROCAL):
+            copies[inner] = a * a if operation is SQUARE else 1 / a
+        elif (value := _EXACT_VALUES.get((operation, a.value))) is not None:  # type: ignore[arg-type]
+            copies[inner] = node.graph.constant(value)
+        else:
+            copies[inner] = operation(a, *rest)
+    return None if nodes is None else copies.get(node, node)
+
+
+def _extended(condition: Node, limit: Term, branch: Term) -> Term | None:
+    """`where(a == b, limit, branch)` as the branch alone, if that takes exactly this value there.
+
+    The function is then smooth at the singularity. The branch's divisors need no test, since they
+    are zero only where it is not taken, and have been cancelled.
+    """
+    graph, tests, needs = (
+        condition.graph,
+        set(_conjuncts([condition])),
+        set(_conjuncts(branch.domain)),
+    )
+    equalities = [test for test in tests if test.operation is ops.EQUAL]
+    # The other tests say that a and b are numbers. If one fails, the branch is undefined too.
+    if len(equalities) != 1 or not (others := tests - set(equalities)) <= needs:
+        return None
+    b, a = sorted(equalities[0].operands, key=lambda node: (node.varies, node.index))
+    there = _simplified(branch.node, a, b)
+    if there is None or there is not _simplified(limit.node, a, b):
+        return None
+    kept = {
+        c
+        for c in needs
+        if not (c.operation is ops.OFF_POLE and quotients.is_nonzero(c.operands[0], a - b))
+    }
+    implied = others | {c for c in kept if _simplified(c, a, b) is graph.one}
+    # What is left may only ask that a datum is a number, which the identity does not depend on.
+    if any(c.operands or c.value is not None for c in kept - implied - limit.domain):
+        return None
+    return Term(branch.node, on_taken_branch(condition, limit.domain | implied, frozenset(kept)))
+
+
+def where(condition: Node, if_true: Term, if_false: Term) -> Term:
+    """One branch where the condition is decided, and else as little as holds both."""
+    graph = condition.graph
+    if condition.value is not None:
+        return if_true if condition.value else if_false
+    if condition.varies:
+        opposite = ops.negate(condition)
+        if_true, if_false = _assuming(condition, if_true), _assuming(opposite, if_false)
+        for test, limit, branch in ((condition, if_true, if_false), (opposite, if_false, if_true)):
+            is_quotient = graph.cancellations and _has_cancelled([branch.node])
+            if is_quotient and (smooth := _extended(test, limit, branch)):
+                return smooth
+    domain = on_taken_branch(condition, if_true.domain, if_false.domain)
+    # NaN has no value to add to the hull. Densities give it for a parameter that is out of range.
+    numbers = [term.node for term in (if_true, if_false) if graph.zero not in term.domain]
+    if len(numbers) == 1 and condition.varies and graph.refines():
+        return Term(numbers[0], domain)
+    return Term(ops.select(condition, if_true.node, if_false.node), domain)

@@ -191,7 +191,7 @@ class Interpreter:
         if name in array_rules.REARRANGEMENTS:
             operands = [self._terms(operand) for operand in operands]
         rule = next((rules[name] for rules in _ARRAY_RULES if name in rules), self._elementwise)
-        return self._in_dtype(rule, SIGNATURES[name].rounding, eqn, operands)
+        return self._in_dtype(rule, SIGNATURES[name].rounding_of(eqn), eqn, operands)
 
     def _require_variable(self, operands: list[Any]) -> None:
         """On data alone JAX computes a later rule's function, which costs far less to compile."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import DropVar, JaxprEqn
+from jax.extend.core import JaxprEqn
 
 from .._programs import operations as ops
 from .._programs.graph import Graph, Node
@@ -108,7 +108,7 @@ def _top_k(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         graph.require_room(2 * count * len(row))
         numbers = ops.all_of(graph, (c for term in row for c in term.domain))
         values.append([unknown_unless(numbers, term) for term in _largest(row, count)])
-        if isinstance(eqn.outvars[1], DropVar):
+        if type(eqn.outvars[1]).__name__ == "DropVar":  # The indices are unused, and cost most.
             indices.append(values[-1])
             continue
         ranks, places = _ranks(graph, row, stays_ahead), np.arange(len(row))

@@ -20,7 +20,7 @@ from .._programs.regularity import join, on_taken_branch
 from . import compounds, guards, quotients
 from .dtypes import is_bool, is_float, is_integer, narrowed, truncated
 from .signatures import REAL, SIGNATURES, Rounding, Signature
-from .terms import Scalar, Term, UnsupportedPrimitiveError, derived, partwise
+from .terms import Scalar, Term, UnsupportedPrimitiveError, derived, partwise, unknown_unless
 
 # A rule takes terms, the dtypes of its operands as `dtypes`, and the primitive's parameters.
 ScalarRule = Callable[..., Term]
@@ -168,7 +168,9 @@ def _polygamma(order: Term, x: Term, **_: Any) -> Term:
         raise UnsupportedPrimitiveError(
             f"Its order must be a constant integer from 0 to {_MAX_POLYGAMMA_ORDER}."
         )
-    return _function(special.polygamma(int(n)), special.off_poles_of_gamma)(x)
+    y = _function(special.polygamma(int(n)), special.off_poles_of_gamma)(x)
+    # Below about -8, what XLA computes is not this function.
+    return unknown_unless(ops.nonnegative(x.node), y) if n else y
 
 
 def _extremum(operation: Operation, neutral: float) -> Callable[[Node, Node], Node]:

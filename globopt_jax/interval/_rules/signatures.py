@@ -19,6 +19,9 @@ NUMBER = INTEGER | FLOAT
 REAL = BOOL | NUMBER
 COMPLEX = frozenset({"complex64", "complex128"})
 
+# For complex numbers, XLA computes these from sums of exponentials or of squares, which may cancel.
+_BY_EXP = frozenset({"cos", "cosh", "expm1", "log", "log1p", "pow", "sin", "sinh", "tan", "tanh"})
+
 
 class Rounding(enum.Enum):
     """How a result can differ from its value over the reals, where its dtype cannot hold that."""
@@ -61,6 +64,10 @@ class Signature:
     restricts: Mapping[str, Accepts] = dataclasses.field(default_factory=dict)
     open: bool = False
     is_later: bool = False
+
+    def rounding_of(self, eqn: JaxprEqn) -> Rounding:
+        is_complex = eqn.outvars[0].aval.dtype.name in COMPLEX  # type: ignore[attr-defined]
+        return Rounding.ABSOLUTE if is_complex and eqn.primitive.name in _BY_EXP else self.rounding
 
     def objection(self, eqn: JaxprEqn) -> str | None:
         """What the rule does not understand of an equation, if anything."""

@@ -17,9 +17,9 @@ from scipy.stats import qmc
 
 import globopt_jax as go
 
-from .harness import Row, compare, measure
+from .harness import duration, measure, ratio, table
 
-_INSTANCES, _STARTS = 8, 32
+_INSTANCES, _STARTS = 12, 32
 _LOWER, _UPPER = 0.01, 100.0
 _NOISE = 0.05
 # A fit counts as the optimum within this share of the least sum of squares known.
@@ -156,11 +156,19 @@ def _compare(system: System) -> None:
     scipy = lambda: np.array([descend(compiled, y, starts) for y in data]).T
     timings[f"SciPy, {_STARTS} starts"] = measure(scipy, _INSTANCES, compiles=False, repeats=1)
     least = np.min([near, *(timing.output[0] for timing in timings.values())], axis=0)
+    peer = timings[f"SciPy, {_STARTS} starts"].cpu
     rows = [
-        Row(name, timing, timing.output[1], timing.output[0] <= least * (1 + _TOLERANCE))
+        [
+            name,
+            f"{np.sum(timing.output[0] <= least * (1 + _TOLERANCE))} of {_INSTANCES}",
+            "" if timing.output[1] is None else f"{np.mean(timing.output[1]):,.0f}",
+            duration(timing.cpu),
+            ratio(peer / timing.cpu),
+            duration(timing.setup) if timing.first_call else "",
+        ]
         for name, timing in timings.items()
     ]
-    compare(f"{system.name}, for each of {_INSTANCES} data sets", *rows)
+    table(system.name, ["", "Optimum", "Evaluations", "CPU", "SciPy / ours", "Compiling"], rows)
 
 
 def run() -> None:

@@ -109,10 +109,12 @@ def test_a_field_that_is_made_anew_at_each_call_compiles_once():
 
 
 def test_a_solve_that_raises_says_what_to_change():
-    problem = go.LeastSquares(lambda x: solve(x, throw=True, max_steps=5), *BOX)
+    problem = go.LeastSquares(lambda x: solve(x, throw=True, max_steps=20), *BOX)
     task = make_task(problem, (), None)
+    evaluate = jax.jit(jax.vmap(task.evaluate))
+    assert evaluate(np.zeros((1, 4))).fun == Y.size
     with pytest.raises(Exception, match=r"(?s)maximum number of solver steps.*throw=False"):
-        jax.block_until_ready(jax.jit(task.evaluate)(TRUTH))
+        jax.block_until_ready(evaluate(TRUTH[None]))
 
 
 def test_times_beyond_the_solve_are_refused_at_once():

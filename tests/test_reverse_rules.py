@@ -80,6 +80,19 @@ def test_an_opaque_rule_gives_the_minimum_and_its_errors_and_is_counted():
     assert_allclose(go.covariance(problem, result.x), exact_covariance(result.x), rtol=1e-8)
 
 
+def test_error_bars_do_not_rest_on_noisy_differences():
+    decay = on_the_host([], error=1e-4)
+    estimate = go.covariance(go.LeastSquares(lambda x: decay(x) - Y), TRUTH, absolute_sigma=True)
+    exact = exact_jacobian(TRUTH)
+    assert_allclose(estimate, np.linalg.inv(exact.T @ exact), rtol=1e-8)
+
+
+def test_a_rule_that_is_not_linear_is_not_transposed():
+    clipped = jax.custom_vjp(lambda x: x)
+    clipped.defvjp(lambda x: (x, None), lambda _, u: (u / jnp.maximum(jnp.linalg.norm(u), 9),))
+    assert not make_task(go.LeastSquares(clipped), (), TRUTH).objective.trace.has_forward_mode
+
+
 def test_odeint_is_differentiated_through_its_steps():
     residuals = lambda x: odeint(lambda y, t, rate: -rate * y, x[0], T, x[1])
     found = evaluated(residuals, TRUTH)

@@ -141,7 +141,7 @@ def _covariances(
 @jax.jit
 def _covariance(task: Task, counted: Array, absolute_sigma: Array) -> tuple[Array, Array]:
     """Also count the residuals that have no derivative, if their number bears on the estimate."""
-    found = task.evaluate(task.x0, Need.JACOBIAN)
+    found = task.evaluate(task.x0, Need.JACOBIAN | Need.FOR_ERRORS)
     free = task.width > 0
     residuals = jnp.where(counted, found.residuals, 0)
     jacobian = jnp.where(counted[:, None] & free, found.jacobian, 0)

@@ -8,10 +8,11 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Sequence
-from typing import NamedTuple, NoReturn, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core as jex
 
@@ -129,8 +130,12 @@ class _Failure:
 
     messages: tuple[str, ...]
 
-    def __call__(self, index: Array) -> NoReturn:
-        raise RuntimeError(f"The model raised an error: {self.messages[int(index)]}\n\n{_ADVICE}")
+    def __call__(self, fails: Array, index: Array) -> np.ndarray:
+        if fails:  # Under `vmap` a branch is computed whether or not it is taken.
+            raise RuntimeError(
+                f"The model raised an error: {self.messages[int(index)]}\n\n{_ADVICE}"
+            )
+        return np.zeros((), bool)
 
 
 def _callback(equation: jex.JaxprEqn) -> object:
@@ -181,17 +186,22 @@ def with_advice(equation: jex.JaxprEqn) -> Replacement | None:
 
 
 def _advised(failure: _Failure | None, equation: jex.JaxprEqn, inputs: list[Array]) -> list[Array]:
-    if "branches" in equation.params:
-        *kept, raising = equation.params["branches"]
-        rule = functools.partial(_advised, failure)
-        run = lambda *inputs: replay(raising.jaxpr, raising.consts, inputs, rule)
-        branches = (*kept, jax.make_jaxpr(run)(*raising.in_avals))
-        return apply(equation, inputs, equation.params | {"branches": branches})
-    if not _is_equinox_error(equation):
+    if "branches" not in equation.params:
         return apply(equation, inputs)
-    if failure is None:
-        return [_undefined(variable.aval) for variable in equation.outvars]
-    *given, index = inputs
-    # A second call, which reads the outputs of the first, is for a TPU and waits for a key press.
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.outvars]  # type: ignore[attr-defined]
-    return given or jax.pure_callback(failure, shapes, index, vmap_method="sequential")  # type: ignore[no-any-return]
+    fails, *operands = inputs
+
+    def rule(equation: jex.JaxprEqn, inputs: list[Array]) -> list[Array]:
+        if not _is_equinox_error(equation):
+            return apply(equation, inputs)
+        likes = [variable.aval for variable in equation.outvars]
+        if failure is None:
+            return list(map(_undefined, likes))
+        *given, index = inputs
+        if given:  # A second call, which reads the first, is for a TPU and waits for a key press.
+            return given
+        flag = jax.ShapeDtypeStruct((), bool)
+        done = jax.pure_callback(failure, flag, fails, index, vmap_method="sequential")
+        return [jnp.full(like.shape, done, like.dtype) for like in likes]  # type: ignore[attr-defined]
+
+    run = lambda body: lambda: replay(body.jaxpr, body.consts, operands, rule)
+    return lax.switch(fails, list(map(run, equation.params["branches"])))  # type: ignore[no-any-return]

@@ -3,7 +3,7 @@
 | The rule | Jacobian | Passes, for n variables |
 |---|---|---|
 | That of an integrator's loop | Forward mode through its steps | n |
-| One that JAX can differentiate | Forward mode, by the transpose of the rule | n |
+| One that JAX can transpose | Forward mode, by the transpose of the rule | n |
 | Any other | Reverse mode, within a space found by differences | n + 1, and 2n values |
 """
 
@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core as jex
 
+from .._backend.control import any_lane
 from .._backend.device import is_serial
 from .._backend.elementary import in_elementary_operations
 from .._backend.jaxprs import apply
@@ -24,6 +25,9 @@ from .._backend.rewriting import Replacement, Rewriting
 from .integrators import as_plain_loop, with_advice, without_hints, without_raising
 
 T = TypeVar("T")
+
+# Differences that are off by this share leave J.T J too small by about its square.
+_AGREEMENT = 0.03
 
 
 def _by_transpose(equation: jex.JaxprEqn) -> Replacement | None:
@@ -41,16 +45,18 @@ def _by_transpose(equation: jex.JaxprEqn) -> Replacement | None:
             return apply(equation, [moved.get(i, a) for i, a in enumerate(inputs)])
 
         outputs, pull = jax.vjp(of_moving, *(inputs[i] for i in moving))
-        _, transpose = jax.vjp(pull, list(map(_zero_tangent, outputs)))
-        return outputs, transpose(tuple(tangents[i] for i in moving))[0]
+        real = [i for i, a in enumerate(outputs) if jnp.issubdtype(a.dtype, jnp.inexact)]
+
+        def filled(parts: Sequence[Array]) -> list[Array | np.ndarray]:
+            given, none = dict(zip(real, parts, strict=True)), jax.dtypes.float0
+            return [given.get(i, np.zeros(a.shape, none)) for i, a in enumerate(outputs)]
+
+        # This refuses a rule that is not linear, such as one that clips.
+        transpose = jax.linear_transpose(lambda u: pull(filled(u)), [outputs[i] for i in real])
+        return outputs, filled(transpose(tuple(tangents[i] for i in moving))[0])  # type: ignore[return-value]
 
     function.defjvp(push, symbolic_zeros=True)
     return function  # type: ignore[no-any-return]
-
-
-def _zero_tangent(value: Array) -> Array | np.ndarray:
-    is_inexact = jnp.issubdtype(value.dtype, jnp.inexact)
-    return jnp.zeros_like(value) if is_inexact else np.zeros(value.shape, jax.dtypes.float0)
 
 
 # A function as it was written, in a form for forward mode, and once its derivatives are taken.
@@ -77,14 +83,22 @@ def is_worth_projecting(outputs: int, n: int) -> bool:
     return outputs > 2 * (n + 1)
 
 
-def projected(function: Callable[[Array], Array], x: Array, rough: Array) -> Array:
+def projected(function: Callable[[Array], Array], x: Array, rough: Array, checked: bool) -> Array:
     """Return the columns of Q Q.T J as rows, where Q spans the value and the `rough` columns.
 
     Only Q comes from the rough columns, and Q.T J from the function's own reverse rule. So the
     gradient J.T f is exact, and J.T J is too small by a term of the second order in their error.
+    If they are `checked` and disagree with the rule, J takes a pass for each output after all.
     """
     value, pull = jax.vjp(function, x)
     vectors = jnp.concatenate([rough, value[None]])
     basis = jnp.linalg.qr(jnp.where(jnp.isfinite(vectors), vectors, 0).T)[0]
     (parts,) = lax.map(pull, basis.T)
-    return jnp.matmul(parts.T, basis.T, precision="highest")
+    columns = jnp.matmul(parts.T, basis.T, precision="highest")
+    if not checked:
+        return columns
+    sizes = lambda rows: jnp.linalg.norm(rows, axis=1)
+    disagree = jnp.any(sizes(rough - columns) > _AGREEMENT * sizes(columns))
+    index = jnp.arange(len(value))
+    by_rows = lambda: lax.map(lambda i: pull((index == i).astype(value.dtype))[0], index).T
+    return lax.cond(any_lane(disagree), by_rows, lambda: columns)  # type: ignore[no-any-return]

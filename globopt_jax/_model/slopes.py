@@ -6,6 +6,7 @@ operations can need it, and runs only if a point does.
 """
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar
@@ -28,6 +29,14 @@ T = TypeVar("T")
 _FEW_VARIABLES = 8
 # A reverse pass through an integrator recomputes its steps, and costs about so many forward ones.
 _REVERSED_LOOP_COST = 32
+
+
+class Use(enum.Enum):
+    """What a Jacobian is for: each of its rows, a least-squares step, or error bars."""
+
+    ROWS = enum.auto()
+    STEP = enum.auto()
+    ERRORS = enum.auto()
 
 
 class Slopes(NamedTuple):
@@ -66,7 +75,9 @@ class Differentiable:
     def values(self, x: Array) -> Array:
         return self._at_each(self, x)
 
-    def slopes(self, x: Array, differences: bool = True, remedy: bool = True) -> Slopes:
+    def slopes(
+        self, x: Array, differences: bool = True, remedy: bool = True, use: Use = Use.ROWS
+    ) -> Slopes:
         """Return the value and the derivatives, in the cheapest mode that the function allows."""
         n, risk = x.shape[-1], risk_of(self.function)
         reverse = self._prefers_reverse(n)
@@ -77,8 +88,8 @@ class Differentiable:
         else:
             first = self._reverse if reverse else self._forward
             remedies += [self._recovered] if can_recover else []
-        if reverse and differences and is_worth_projecting(self._outputs, n):
-            first = self._projected
+        if reverse and differences and use != Use.ROWS and is_worth_projecting(self._outputs, n):
+            first = functools.partial(self._projected, checked=use == Use.ERRORS)
         found = self._at_each(first, x)
         # The derivatives of a black box are differences already.
         if self.function.has_black_box or not remedy:
@@ -142,10 +153,10 @@ class Differentiable:
         rows, value = jax.jacrev(lambda x: (self(x),) * 2, has_aux=True)(x)
         return Slopes.of(value, jnp.moveaxis(rows, -1, 0))
 
-    def _projected(self, x: Array) -> Slopes:
+    def _projected(self, x: Array, checked: bool) -> Slopes:
         value = self(x)
         rough = central_differences(self, x, value, self.lower, self.upper)
-        return Slopes.of(value, projected(self, x, rough), differenced=True)
+        return Slopes.of(value, projected(self, x, rough, checked), differenced=True)
 
     def _recovered(self, x: Array, found: Slopes) -> Slopes:
         """Guarded forward mode, a variable at a time so that many need no more memory."""

@@ -12,7 +12,7 @@ from .._backend.precision import full_precision
 from .._backend.record import Record, static
 from .layout import Layout
 from .singularities import Risk, risk_of
-from .slopes import Differentiable, at_each
+from .slopes import Differentiable, Use, at_each
 from .tracing import VECTORIZED, Traced
 
 
@@ -27,6 +27,8 @@ class Need(enum.Flag):
     HESSIAN = enum.auto()
     NO_DIFFERENCES = enum.auto()
     """Leave a derivative NaN rather than replace it by a finite difference, as a bound requires."""
+    FOR_ERRORS = enum.auto()
+    """The Jacobian is to give error bars, so any differences in it are checked."""
 
 
 class Evaluation(Record):
@@ -186,7 +188,8 @@ class Task(Record):
         by_rows = Need.JACOBIAN in need
         whole = self._in_box(self.objective, self.least_squares)
         objective = self._in_box(self.objective) if by_rows else whole
-        slopes = objective.slopes(x, differences, remedies)
+        use = (Use.ERRORS if Need.FOR_ERRORS in need else Use.STEP) if by_rows else Use.ROWS
+        slopes = objective.slopes(x, differences, remedies, use)
         found = {"fun": slopes.fun, "gradient": slopes.gradient, "differenced": slopes.differenced}
         if by_rows:
             found |= {"residuals": slopes.value, "jacobian": slopes.columns.mT}

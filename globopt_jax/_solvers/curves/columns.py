@@ -114,7 +114,7 @@ class Separable(Record):
         columns, flat = self._columns(theta, own), lambda theta: self._columns(theta, own).ravel()
         if is_worth_projecting(columns.size, len(theta)):
             rough = central_differences(flat, theta, columns.ravel(), *map(jnp.asarray, self.box))
-            slopes = projected(flat, theta, rough)
+            slopes = projected(flat, theta, rough, checked=True)
         else:
             slopes = jax.jacrev(flat)(theta).T
         parameter, column = np.array(self.form.slopes, int).reshape(-1, 2).T

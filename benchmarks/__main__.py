@@ -18,6 +18,7 @@ BENCHMARKS = [
     "reliability",
     "certified",
     "certified_constrained",
+    "fit_proofs",
     "minlplib",
     "constrained",
     "cutting",

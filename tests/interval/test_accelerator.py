@@ -8,6 +8,8 @@ import pytest
 
 import globopt_jax as go
 from globopt_jax._api.minimize import make_job
+from globopt_jax._backend.elements import by_element
+from globopt_jax._backend.fence import fence
 from globopt_jax._engine.split.tables import alone
 from globopt_jax.interval import Interval
 from globopt_jax.interval._contractors.frontier import Boxes, Frontier, bisect
@@ -162,6 +164,28 @@ def test_lanes_keep_the_same_pool_as_a_cpu_core():
     jax.tree.map(np.testing.assert_array_equal, found, expected)
     np.testing.assert_array_equal(*(f.pool.rows[: f.count] for f in (serial, lanes)))
     assert serial.count > 3 * 32 and np.any(np.diff(expected[0]) < -10)
+
+
+def algebra(matrix, x, flags):
+    """Of shapes [2, 3, columns], [3, columns] and [3, 1]."""
+    square = jnp.concatenate([matrix, np.eye(3)[:1, :, None] - x])
+    swept = fence(jnp.swapaxes(square, 0, 1)[1:] * jnp.where(flags, x, 0.5))
+    chosen = jnp.arange(3)[:, None] == jnp.sum(x > 0, axis=0)
+    extremes = jnp.stack([jnp.max(swept, axis=(0, 1)), jnp.min(square[1], axis=0)])
+    return jnp.sqrt(abs(jnp.sum(swept, axis=1))) / extremes, jnp.any(chosen & flags, axis=0)
+
+
+@pytest.mark.parametrize("unknown", [False, True])
+def test_algebra_is_written_out_by_element_unless_an_operation_is_unknown(unknown, accelerator):
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(4, 2, 3, 7)), rng.normal(size=(4, 3, 7)), rng.random((4, 3, 1)) < 0.5
+    plain = lambda matrix, x, flags: algebra(matrix, jnp.cumsum(x, 0) if unknown else x, flags)
+    written = jax.jit(jax.vmap(by_element(plain))).trace(*inputs)
+    names = {equation.primitive.name for equation in written.jaxpr.eqns}
+    assert ("reduce_sum" in names) == unknown
+    found, expected = written.lower().compile()(*inputs), jax.jit(jax.vmap(plain))(*inputs)
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
+    np.testing.assert_array_equal(found[1], expected[1])
 
 
 def sizes_alone(problem, solver, platform="gpu", args=()):

@@ -67,7 +67,9 @@ class Straight(NamedTuple):
         last_read.update(dict.fromkeys(flow.outputs, len(cut)))
 
         # Behind the fence, XLA cannot see a constant operand and rewrite a rule for it.
-        values = dict(enumerate(fence(loaded)))
+        # Cut from one vector, the rows need no reshaping, at which XLA would end a kernel.
+        flat, boxes = fence(loaded.ravel()), loaded.shape[1]
+        values = {v: flat[v * boxes : (v + 1) * boxes] for v in range(len(loaded))}
         for i, layer in enumerate(cut):
             for value in layer:
                 opcode, operands = steps[value]

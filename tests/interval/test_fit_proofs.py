@@ -10,9 +10,10 @@ import pytest
 from scipy import optimize
 
 import globopt_jax as go
+from globopt_jax._backend.entrywise import entrywise
 from globopt_jax._model.validation import make_task
-from globopt_jax._solvers.certified import projection
-from globopt_jax._solvers.certified.programs import BOX_TESTS, Programs
+from globopt_jax._solvers.certified import dense, projection
+from globopt_jax._solvers.certified.programs import BOX_TESTS, Tables
 from globopt_jax._solvers.certified.sum_plans import SumDesign
 from globopt_jax.interval._arithmetic.arithmetic import between
 from globopt_jax.interval._programs.graph import Graph
@@ -250,6 +251,22 @@ def test_the_projected_bound_holds_at_every_point_and_is_exact_without_errors():
     assert np.mean(np.isclose(least[::2], values[0, ::2].astype(float), 1e-6, 0)) > 0.9
 
 
+def test_the_algebra_entry_by_entry_is_the_same_algebra(accelerator):
+    rows, x, lower, upper = random_systems(np.random.default_rng(1), 50, n=2)
+    rows[:, 1] += np.random.default_rng(2).normal(size=rows[:, 1].shape) * np.abs(rows[:, 1])
+    gram = np.einsum("sib,sjb->ijb", rows, rows)
+    given = gram[:2, 2], gram[:2, :2], x, between(lower, upper)
+    whole = jax.jit(lambda *given: dense.lowest_point(*given))(*given)
+    apart = jax.jit(lambda *given: entrywise(dense.lowest_point, *given))(*given)
+    assert np.mean(whole != x) > 0.5
+    np.testing.assert_allclose(apart, whole, rtol=1e-8)
+
+
+@jax.jit
+def examine(tables, box, cutoff):
+    return tables.with_loaded(tables.load()).first(box, cutoff)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*RESIDUALS, "a likelihood"])
 def test_no_point_of_a_box_is_below_its_bound_or_cut_off_wrongly(name):
@@ -258,7 +275,9 @@ def test_no_point_of_a_box_is_below_its_bound_or_cut_off_wrongly(name):
     else:
         problem = go.Problem(lambda x: poisson(x, LONG, COUNTS), LOWER, UPPER)
     rng, count = np.random.default_rng(0), 128
-    best = np.asarray(go.minimize(problem).x)[:, None]
+    best = np.array([[2], [1.3], [0.5]])
+    if name in RESIDUALS:
+        best = np.asarray(go.minimize(problem, go.IntervalSearch(), max_evals=2000).x)[:, None]
     sizes = np.subtract(UPPER, LOWER)[:, None] * 10 ** rng.uniform(-5, 0, (1, count))
     sizes = sizes * 10 ** rng.uniform(-1, 1, (3, count))
     ends = best + sizes * (rng.normal(size=(3, count)) + np.array([[[-1]], [[1]]]))
@@ -270,10 +289,10 @@ def test_no_point_of_a_box_is_below_its_bound_or_cut_off_wrongly(name):
     values = np.asarray(jax.vmap(jax.vmap(problem.fun, 1))(points))
     slack = 1e-12 * np.abs(values)
 
-    task = make_task(problem, (), None)
-    examine = jax.jit(lambda task, *given: Programs.build(task, BOX_TESTS).first(*given))
+    tabulate = jax.jit(lambda task: Tables.build(task, BOX_TESTS, task.x0))
+    tables = tabulate(make_task(problem, (), None)).replace(sample=None)
     for cutoff in (np.inf, *np.nanquantile(values, [0.5, 0.05])):
-        box, value, x, seen, _ = jax.device_get(examine(task, between(lower, upper), cutoff))
+        box, value, x, seen, _ = jax.device_get(examine(tables, between(lower, upper), float(cutoff)))
         inside = np.all((box.lower <= points) & (points <= box.upper), axis=1)
         # The tests of a plain sum may also remove a point that is no minimizer.
         assert np.all(inside | ~(values + slack < cutoff)) or name not in RESIDUALS

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.control import prefers_no_branch
+from ..._backend.entrywise import entrywise
 from ..._backend.fence import fence
 from ..._backend.pool import row_at, take
 from ...interval._arithmetic.arithmetic import Interval
@@ -21,6 +22,8 @@ from .pivoting import total
 
 T = TypeVar("T")
 
+# Written out, the code grows with the cube of this.
+_FEW_VARIABLES = 4
 # A variable takes one step to become free, and another if it then meets a bound.
 _STEPS_PER_VARIABLE = 2
 # Added to the diagonal, as a share of it, so that dependent columns leave a positive pivot.
@@ -29,16 +32,25 @@ _RIDGE = 2.0**-46
 _SMALL = 1e-140
 
 
-def repeat(times: int, step: Callable[[Array | int, T], T], carry: T) -> T:
-    """A counted loop on a CPU. Lanes get it written out, so that its passes can share a kernel."""
-    if not prefers_no_branch():
-        return lax.fori_loop(np.int32(0), np.int32(times), step, carry)  # type: ignore[no-any-return]
-    for i in range(times):
+def fused(fun: Callable[..., T], n: int, *arrays: object) -> T:
+    """`fun(*arrays)`, for algebra in `n` variables. With few, lanes get it as one kernel."""
+    return entrywise(fun, *arrays) if _is_written_out(n) else fun(*arrays)
+
+
+def _is_written_out(n: int) -> bool:
+    return prefers_no_branch() and n <= _FEW_VARIABLES
+
+
+def _repeat(n: int, each: int, step: Callable[[Array | int, T], T], carry: T) -> T:
+    """A loop of `each` steps for each of `n` variables."""
+    if not _is_written_out(n):
+        return lax.fori_loop(np.int32(0), np.int32(each * n), step, carry)  # type: ignore[no-any-return]
+    for i in range(each * n):
         carry = step(i, carry)
     return carry
 
 
-def row(array: Array, i: Array | int) -> Array:
+def _row(array: Array, i: Array | int) -> Array:
     return array[i] if isinstance(i, int) else row_at(array, i)
 
 
@@ -115,7 +127,7 @@ def lowest_point(gradient: Array, hessian: Array, start: Array, box: Interval) -
 
     curved = hessian * (1 + _RIDGE * np.eye(len(start))[..., None])
     state = start, gradient, curved, jnp.zeros(start.shape, bool)
-    return repeat(_STEPS_PER_VARIABLE * len(start), step, state)[0]
+    return _repeat(len(start), _STEPS_PER_VARIABLE, step, state)[0]
 
 
 def clamp(x: Array, box: Interval) -> Array:
@@ -131,13 +143,13 @@ def factor(matrix: Array) -> tuple[Array, Array]:
     ridge = _RIDGE * diagonal(matrix) + _SMALL
 
     def eliminate(i: Array | int, work: Array) -> Array:
-        own = row(work, i)
-        pivot = larger(row(own, i), 0) + row(ridge, i)
+        own = _row(work, i)
+        pivot = larger(_row(own, i), 0) + _row(ridge, i)
         column = np.arange(2 * n + 1, dtype=np.int32)[:, None]
         own = jnp.where(column == i, pivot, jnp.where(column > i, own, 0)) * lax.rsqrt(pivot)
         later = jnp.where(index > i, own[:n], 0)
         return jnp.where(index[..., None] == i, own, work - later[:, None] * own)
 
     work = jnp.concatenate([matrix, jnp.broadcast_to(unit, (n, n, matrix.shape[-1]))], axis=1)
-    work = moderate(repeat(n, eliminate, work))
+    work = moderate(_repeat(n, 1, eliminate, work))
     return work[:, : n + 1], jnp.swapaxes(work[:, n + 1 :], 0, 1)

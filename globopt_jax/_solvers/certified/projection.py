@@ -91,7 +91,21 @@ def project(
     `errors` are their upper ends.
     """
     errors = jnp.where(is_linear, _root(errors), 0)
-    given = dense.settled(_suggest(gram.midpoint, errors, box, x, is_linear))
+    known = errors, box, x, is_linear
+    given = dense.settled(dense.fused(_suggest, len(x), gram.midpoint, *known))
+    return dense.fused(_verify, len(x), given, gram, penalty, level, *known)
+
+
+def _verify(
+    given: _Suggested,
+    gram: Interval,
+    penalty: Array,
+    level: Array,
+    errors: Array,
+    box: Interval,
+    x: Array,
+    is_linear: Array,
+) -> tuple[Interval, Array]:
     steps = _Steps.of(box, x)
 
     # Along the first axis: with the `z` of the linear variables alone, and with all.

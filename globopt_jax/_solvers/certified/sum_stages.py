@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._backend.pool import take
 from ..._backend.record import Record, static
@@ -76,14 +76,14 @@ class Newton(Record):
         """The value at `x`, the end of a Newton step in the box, and the matrix of that step."""
         value, upper = self.samples.total(self.stage, x)
         n, system = len(x), dense.symmetric(dense.moderate(upper.midpoint), len(x) + 1)
-        moved = dense.lowest_point(system[:n, n], system[:n, :n], x, box)
+        moved = dense.fused(dense.lowest_point, n, system[:n, n], system[:n, :n], x, box)
         return value, self.layout.nearest(moved, box), system
 
     def __call__(self, x: Array, trust: Interval) -> list[Interval]:
         layout = self.layout
         released = lambda box: where(jnp.asarray(layout.is_linear), layout.root, box)
 
-        def descend(_: Array | int, carry: _Descent) -> _Descent:
+        def descend(_: Array, carry: _Descent) -> _Descent:
             x, trust, best, least = carry
             value, moved, _ = self.step(x, trust)
             wins = value.upper <= least.upper
@@ -96,7 +96,7 @@ class Newton(Record):
 
         x, trust = take((jnp.broadcast_to(x, trust.shape), trust), layout.order)
         unknown = whole_where(jnp.array(True), point(x[:1]))
-        *_, best, least = dense.repeat(_DESCENT_PASSES, descend, (x, released(trust), x, unknown))
+        *_, best, least = lax.fori_loop(0, _DESCENT_PASSES, descend, (x, released(trust), x, unknown))
         return [point(take(best, layout.places)), least]
 
 

@@ -18,7 +18,7 @@ from ...interval._programs.graph import Graph, Node, ancestors
 from ...interval._programs.padding import Bundle, assemble_padded
 from ...interval._programs.program import Program, assemble, assemble_whole
 from ...interval._rules import audit
-from . import bounding, fingerprints, gradients, pruning, relaxation
+from . import bounding, fingerprints, gradients, pruning, relaxation, structured
 from .machines import machines_for
 from .polish import descent_plan
 from .problem_graph import ProblemGraph
@@ -81,6 +81,8 @@ def _design(task: Task, names: Sequence[str], unrolled: bool, padded: bool) -> _
             "first": bounding.first_order_plan(model, first),
             "local": descent_plan(model, curved),
         }
+        if "convex_bound" in names:
+            plans["first"] = structured.strengthened(model, plans["first"])
     if second and curved:
         plans["second"] = bounding.second_order_plan(model, second)
     return _Design(model.graph, fingerprint, plans, audit.routine(model.jaxpr, model.functions))

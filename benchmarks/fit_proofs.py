@@ -49,7 +49,9 @@ def growth(sizes=POINTS):
         curves = [2 * np.exp(-1.3 * t) + rng.normal(0.5, 0.05, points) for _ in range(CURVES)]
         prove = lambda y, t=t: go.minimize(problem, go.IntervalSearch(), args=(t, y))
         first = measure(lambda y=curves[0], prove=prove: prove(y), 1, compiles=False, repeats=1)
-        later = measure(lambda c=curves, p=prove: list(map(p, c)), CURVES, compiles=False, repeats=1)
+        later = measure(
+            lambda c=curves, p=prove: list(map(p, c)), CURVES, compiles=False, repeats=1
+        )
         if not all(proof.certified for proof in later.output):
             raise AssertionError(f"A fit of {points:,} points was not proved.")
         boxes = np.mean([proof.nfev for proof in later.output])

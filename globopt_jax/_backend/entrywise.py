@@ -79,7 +79,9 @@ def _objects(scalars: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _replay(closed: jex.ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
-    return replay(closed.jaxpr, list(map(_entries, closed.consts)), list(map(_entries, inputs)), _rule)
+    return replay(
+        closed.jaxpr, list(map(_entries, closed.consts)), list(map(_entries, inputs)), _rule
+    )
 
 
 def _rule(equation: jex.JaxprEqn, inputs: list[Any]) -> list[Any]:

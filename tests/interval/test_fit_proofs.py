@@ -292,7 +292,9 @@ def test_no_point_of_a_box_is_below_its_bound_or_cut_off_wrongly(name):
     tabulate = jax.jit(lambda task: Tables.build(task, BOX_TESTS, task.x0))
     tables = tabulate(make_task(problem, (), None)).replace(sample=None)
     for cutoff in (np.inf, *np.nanquantile(values, [0.5, 0.05])):
-        box, value, x, seen, _ = jax.device_get(examine(tables, between(lower, upper), float(cutoff)))
+        box, value, x, seen, _ = jax.device_get(
+            examine(tables, between(lower, upper), float(cutoff))
+        )
         inside = np.all((box.lower <= points) & (points <= box.upper), axis=1)
         # The tests of a plain sum may also remove a point that is no minimizer.
         assert np.all(inside | ~(values + slack < cutoff)) or name not in RESIDUALS

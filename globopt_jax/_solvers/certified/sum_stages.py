@@ -96,7 +96,9 @@ class Newton(Record):
 
         x, trust = take((jnp.broadcast_to(x, trust.shape), trust), layout.order)
         unknown = whole_where(jnp.array(True), point(x[:1]))
-        *_, best, least = lax.fori_loop(0, _DESCENT_PASSES, descend, (x, released(trust), x, unknown))
+        *_, best, least = lax.fori_loop(
+            0, _DESCENT_PASSES, descend, (x, released(trust), x, unknown)
+        )
         return [point(take(best, layout.places)), least]
 
 

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def fence(arrays: T) -> T:
-    """Return a pytree of float or complex arrays, through which XLA neither fuses nor rewrites.
+    """Return a pytree of arrays, through which XLA neither fuses nor rewrites.
 
     Otherwise it may compute a value anew for each use, and round the copies differently. This has
     no derivative.
@@ -40,7 +40,8 @@ def _(size: int, batched: list[list[bool]], leaves: list[Array]) -> tuple[list[A
 def _through_a_loop(*arrays: Array) -> tuple[Array, ...]:
     """The CPU compiler of some versions looks through a barrier, but not a loop that never runs."""
     never = lambda arrays: jnp.any(jnp.real(arrays[0].ravel()[:1]) > jnp.inf)
-    return lax.while_loop(never, lambda arrays: tuple(-a for a in arrays), arrays)
+    changed = lambda arrays: tuple(~a if a.dtype == bool else -a for a in arrays)
+    return lax.while_loop(never, changed, arrays)
 
 
 _fence = Primitive("fence")

@@ -9,18 +9,18 @@ _proof = functools.partial(
 )
 
 ENTRIES = [
-    _proof("interval", go.IntervalSearch(), open_loops=(10, 2)),
+    _proof("interval", go.IntervalSearch(), open_loops=(3, 2)),
     _proof(
         "interval_constrained",
         go.IntervalSearch(rtol=1e-9),
         constrained=True,
         integer=True,
-        open_loops=(12, 3),
+        open_loops=(5, 3),
     ),
     _proof(
         "interval_all_direct",
         go.IntervalSearch(all_minimizers=True, partition="direct", back_boxing=True),
         integer=True,
-        open_loops=(14, 3),
+        open_loops=(9, 3),
     ),
 ]

@@ -15,7 +15,7 @@ from ...interval._programs import operations as ops
 from ...interval._programs.code import MULTIPLY_ADD, NEGATE, SUBTRACT, Rule
 from ...interval._programs.graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Operation
 from ...interval._programs.padding import Machine
-from .problem_graph import WHOLE_NUMBERS
+from .problem_graph import JOINED_UNLESS_SLACK, WHOLE_NUMBERS
 from .pruning import BEST_CENTRE, DOWNHILL
 
 
@@ -61,15 +61,17 @@ _SETUP = _VALUES | _ON_SETS | _rules((), (ops.rounding(np.dtype(float)),))
 _FIRST_ORDER = _ANY_TEST | _rules(
     (ops.ROUND_TO_EVEN, ops.integer_power(4)), (BEST_CENTRE,), (DOWNHILL,)
 )
-_RELAXATION = (
-    _ANY_TEST
-    | _rules(
-        (ops.IS_EMPTY, ops.ATANH),
-        (contractors.WITH_MAGNITUDE, contractors.with_power(2), contact.POSITION),
-        (DOWNHILL, ops.SOLVE_PRODUCT, contractors.WITH_SUM, contractors.WITH_ANY_POWER),
-    )
-    | _rules((), (), (contact.CORNER, contact.END, contact.CONTACT))
+_LINES = _rules(
+    (),
+    (contact.POSITION, contact.BESIDE_LINE),
+    (contact.CORNER, contact.END, contact.CONTACT, contact.BESIDE_PLANE, contact.WITH_REST),
 )
+_PROPAGATION = _rules(
+    (ops.IS_EMPTY, ops.ATANH),
+    (contractors.WITH_MAGNITUDE, contractors.with_power(2)),
+    (ops.SOLVE_PRODUCT, contractors.WITH_SUM, contractors.WITH_ANY_POWER),
+)
+_RELAXATION = _ANY_TEST | _LINES | _PROPAGATION | _rules((), (), (DOWNHILL, JOINED_UNLESS_SLACK))
 
 
 def machines_for(task: Task) -> dict[str, Machine]:

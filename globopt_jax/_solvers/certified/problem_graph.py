@@ -9,9 +9,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from ..._model.task import Task
-from ...interval._arithmetic.arithmetic import Interval, between
+from ...interval._arithmetic.arithmetic import Interval, between, hull, where
 from ...interval._contractors import contractors
 from ...interval._programs import operations as ops
+from ...interval._programs.contact import EXCEEDS
 from ...interval._programs.forms import Function
 from ...interval._programs.graph import Graph, Node, Operation, ancestors, substitute
 from ...interval._programs.regrouping import Structure
@@ -24,6 +25,9 @@ def whole_numbers(x: Interval) -> Interval:
 
 
 WHOLE_NUMBERS = Operation("whole_numbers", whole_numbers)
+JOINED_UNLESS_SLACK = Operation(
+    "joined_unless_slack", lambda slopes, new, g: where(g.upper < 0, slopes, hull(slopes, new))
+)
 
 
 def traced_functions(task: Task) -> ClosedJaxpr:
@@ -81,27 +85,26 @@ class ProblemGraph:
     def _reads(self) -> dict[Function, set[Node]]:
         return {f: set(ancestors([f.value, f.defined])) for f in self.functions[1:]}
 
-    def _allow(self, i: int, conditions: Callable[[Function], list[Node]]) -> Node:
-        """Whether no equality reads variable i, and each inequality that does meets conditions."""
+    def _allow(self, i: int, regular: Callable[[Function], Node], *directions: int) -> Node:
+        """Whether no equality reads variable i, and each inequality that does is `regular`, and
+        is slack or else falls in each direction."""
         if any(self.x[i] in self._reads[h] for h in self.eq):
             return self.graph.zero
-        readers = (g for g in self.ineq if self.x[i] in self._reads[g])
-        return ops.all_of(self.graph, (c for g in readers for c in conditions(g)))
+        readers = [g for g in self.ineq if self.x[i] in self._reads[g]]
+        # With its ends crossed, this is both above and below 0 until a slope joins it.
+        slopes = ops.INTERSECT(self.graph.one, -1)
+        for g in readers:
+            slopes = JOINED_UNLESS_SLACK(slopes, g.gradient[i], g.value)
+        falls = [EXCEEDS(-direction * slopes, 0) for direction in directions if readers]
+        return ops.all_of(self.graph, [*map(regular, readers), *falls])
 
     def is_free(self, i: int) -> Node:
         """Surely true if variable i can move a little either way, even out of the box."""
-        if self.integer[i]:
-            return self.graph.zero
-        return self._allow(i, lambda g: [g.smooth, ops.above_pole(-g.value)])
+        return self.graph.zero if self.integer[i] else self._allow(i, lambda g: g.smooth, -1, 1)
 
     def may_move(self, i: int, direction: int) -> Node:
         """Surely true if feasible points stay so as variable i moves one way within the box."""
-
-        def harmless(g: Function) -> list[Node]:
-            slopes = (g.gradient[i], self.graph.zero)[::-direction]
-            return [g.continuous, ops.either(ops.STEP(0, g.value), ops.STEP(*slopes))]
-
-        return self._allow(i, harmless)
+        return self._allow(i, lambda g: g.continuous, direction)
 
     def rounded(self, box: Sequence[Node]) -> list[Node]:
         sides = zip(box, self.integer, strict=True)

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from . import derivatives, regularity
+from . import contact, derivatives, regularity
 from . import operations as ops
-from .contact import CONTACT, CORNER, END, EXCEEDS, MODERATE, POSITION
+from .contact import EXCEEDS, MODERATE
 from .convexity import Whole, not_negative
 from .expansion import Terms, Weights, add_term, estimate
 from .graph import ADD, MULTIPLY, SQUARE, Node, substitute, substitution
@@ -93,7 +93,10 @@ class Linearization:
             weight = weights.get(x, self._graph.zero)
             is_float = weight.value == 0 or 1e-100 < abs(weight.value or 0) < 1e100
             slopes.append(weight if is_float else MODERATE(weight))
-            offset += (weight - slopes[-1]) * x
+            if weight.varies and self._at_reference:
+                offset = contact.WITH_REST(weight, x, offset)
+            else:
+                offset += (weight - slopes[-1]) * x
         return Affine(slopes, offset)
 
     def _sweep(self, output: Node, sign: int, ends: Collection[Node] = ()) -> _Piece:
@@ -226,16 +229,20 @@ class Linearization:
         u, v = self._range(a), self._range(b)
         if side.value == 0:
             u0, v0 = MODERATE(u), MODERATE(v)
-        else:
-            corner = CORNER(POSITION(self._there(a, u), u), POSITION(self._there(b, v), v), side)
-            u0, v0 = END(u, corner, 1), END(v, corner, side)
-        return Affine([v0, u0], (u - u0) * (v - v0) - u0 * v0)
+            return Affine([v0, u0], (u - u0) * (v - v0) - u0 * v0)
+        positions = (contact.POSITION(self._there(x, r), r) for x, r in ((a, u), (b, v)))
+        corner = contact.CORNER(*positions, side)
+        slopes = [contact.END(v, corner, 1), contact.END(u, corner, 0)]
+        return Affine(slopes, contact.BESIDE_PLANE(u, v, corner))
 
     def _square(self, a: Node, side: Node) -> Affine:
         """`a**2 = 2 c a + (a - c)**2 - c**2`, which gives a tangent below and the secant above."""
         u = self._range(a)
-        c = MODERATE(u) if side.value == 0 else CONTACT(self._there(a, u), u, side)
-        return Affine([2 * c], ops.power(u - c, 2) - c * c)
+        if side.value == 0:
+            c = MODERATE(u)
+            return Affine([2 * c], ops.power(u - c, 2) - c * c)
+        c = contact.CONTACT(self._there(a, u), u, side)
+        return Affine([2 * c], contact.BESIDE_LINE(u, c))
 
     def _extremum(self, a: Node, b: Node, sign: int, side: Node) -> Affine:
         """`(a + b + sign * abs(a - b)) / 2`."""

@@ -108,11 +108,12 @@ class _Entropies:
         for term, weight in terms.items():
             if term.operation is ops.XLOGX:
                 add_term(self._factors.setdefault(term.operands[0], {}), term.operands[0], weight)
-            elif not (term.operation is MULTIPLY and self._took(*term.operands, weight)):
+            elif not (term.operation is MULTIPLY and self._took(term, weight)):
                 add_term(self._rest, term, weight)
 
-    def _took(self, a: Node, b: Node, weight: Node) -> bool:
-        """Take `weight * a * b` apart, if one of them is a sum of logarithms."""
+    def _took(self, product: Node, weight: Node) -> bool:
+        """Take a product apart, if one of its factors is a sum of logarithms."""
+        a, b = product.operands
         for factor, logs in ((a, terms_of(b)), (b, terms_of(a))):
             if any(log.varies and log.operation is not ops.LOG for log in logs):
                 continue

@@ -41,6 +41,11 @@ def _either(condition: Node, a: Affine, b: Affine) -> Affine:
     return Affine(slopes, ops.select(sure, a.offset, b.offset))
 
 
+def _times(a: Node, b: Node) -> Node:
+    """`a * b` in one instruction. Gathering the fixed factors would take two."""
+    return MULTIPLY(a, b) if a.varies and b.varies and a is not b else a * b
+
+
 class _Piece(NamedTuple):
     """An `Affine` function of any nodes."""
 
@@ -110,9 +115,9 @@ class Linearization:
                 slopes[node] = weight
             else:
                 piece = self._piece_for(node, weight)
-                offset += weight * piece.offset
+                offset += _times(weight, piece.offset)
                 for operand, slope in piece.slopes.items():
-                    weights.add(operand, weight * slope)
+                    weights.add(operand, _times(weight, slope))
         return _Piece(slopes, offset)
 
     def _opening(self, node: Node, form: Node, side: int, ends: Collection[Node] = ()) -> _Piece:
@@ -277,6 +282,11 @@ class Linearization:
         return _either(regularity.operation_is_smooth(on_box), Affine(slopes, offset), flat)
 
 
+def _less(value: Node, slope: Node, x: Node) -> Node:
+    """`value - slope * x`, as one multiply-add once the slope has been negated."""
+    return value + _times(-slope, x)
+
+
 class _Curve:
     """An operation as a function of its operand `k`, on `domain`, where its values are `image`."""
 
@@ -307,22 +317,23 @@ class _Curve:
         return self._node.operation(*operands)
 
     def _with(self, slope: Node, remainder: Node) -> Affine:
-        natural = self._image - slope * self.domain
+        natural = _less(self._image, slope, self.domain)
         return Affine([slope], ops.select(self._valid, ops.INTERSECT(natural, remainder), natural))
 
     def _tangent(self, at: Node) -> Affine:
         value, step = self._at(at), self.domain - at
         first = at.graph.as_node(derivatives.partials(value)[self._k])
         slope = MODERATE(first)
-        taylor = (first - slope) * step + 0.5 * self._bend * (step * step)
-        return self._with(slope, value - slope * at + taylor)
+        taylor = _times(0.5 * self._bend, step * step) + _times(first - slope, step)
+        return self._with(slope, _less(value, slope, at) + taylor)
 
     def _secant(self) -> Affine:
         a, b = ops.LOWER(self.domain), ops.UPPER(self.domain)
         slope = MODERATE((self._at(b) - self._at(a)) / (b - a))
-        ends = ops.HULL(self._at(a) - slope * a, self._at(b) - slope * b)
+        ends = ops.HULL(_less(self._at(a), slope, a), _less(self._at(b), slope, b))
         # The error of linear interpolation.
-        return self._with(slope, ends - self._bend * ops.HULL(0, 0.125 * ((b - a) * (b - a))))
+        sag = ops.HULL(0, (b - a) * (b - a))
+        return self._with(slope, ends + _times(-0.125 * self._bend, sag))
 
     def line(self, reference: Node, side: Node) -> Affine:
         """The line that is nearest at `reference` from the given side, or the narrowest band."""
@@ -337,7 +348,7 @@ class _Curve:
         def merit(line: Affine) -> Node:
             if side.value == 0:
                 return ops.LOWER(line.offset) - ops.UPPER(line.offset)
-            return side * (line.slopes[0] * reference + line.offset)
+            return _times(side, _times(line.slopes[0], reference) + line.offset)
 
         best = Affine([reference.graph.zero], self._image)
         highest = merit(best)

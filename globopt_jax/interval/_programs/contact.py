@@ -86,5 +86,5 @@ EXCEEDS = Operation("exceeds", lambda a, b: point((a.lower > b.lower).astype(a.l
 BESIDE_PLANE = Operation("beside_plane", _beside_plane)
 # `u**2 - 2 * c * u`.
 BESIDE_LINE = Operation("beside_line", _beside_line)
-# `offset + (weight - MODERATE(weight)) * x`. Half of one sum is the same float wherever it is taken.
+# `offset + (weight - MODERATE(weight)) * x`. Half of a sum is the same float in any rule.
 WITH_REST = Operation("with_rest", _with_rest)

@@ -76,7 +76,7 @@ def test_a_convex_signomial_is_bounded_by_its_minimum_on_each_box():
 
 
 def test_the_central_path_leads_to_the_minimizer_of_each_box():
-    rng, n = np.random.default_rng(2), 6
+    rng, n = np.random.default_rng(2), 8
     cost = rng.uniform(0.1, 1, n)
     problem = go.Problem(
         lambda x: -cost @ x,

@@ -20,8 +20,8 @@ from .pivoting import total
 from .problem_graph import ProblemGraph
 from .stages import Plan, Stage
 
-# Three tangents do well enough for a function that is curved in fewer variables than this.
-_FEWEST_VARIABLES = 6
+# These steps triple the cost of a box. In fewer variables than this, more boxes are cheaper.
+_FEWEST_VARIABLES = 8
 # A limit on variables times operations, which is about the cost of the Hessian.
 _MAX_WORK = 200_000
 

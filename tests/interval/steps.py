@@ -182,6 +182,7 @@ step(
 step(
     "periodic interp", lambda a, p: jnp.interp(3 * a, KNOTS + 1, HEIGHTS, period=p), "x", p=(2.5, 4)
 )
+step("interp in float32", lambda a: jnp.interp(a, KNOTS, np.float32(HEIGHTS / 7)), "x")
 step("interp in any table", jnp.interp, "xxx")
 step("interp in a sorted table", lambda a, b, c: jnp.interp(a, jnp.sort(b), c), "xxx")
 step("vmap of interp", jax.vmap(lambda a: jnp.interp(a, KNOTS, HEIGHTS)), "x")

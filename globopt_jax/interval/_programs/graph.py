@@ -183,6 +183,7 @@ class Graph:
         integer_ranges: What has been worked out of the least and greatest value of integer nodes.
         indices: The nodes that choose an entry of a table.
         counts: Integer nodes that step by one as a real number passes the entries of a table.
+        tests: The conditions of the user's selections, without their negations.
         moduli: The square roots that are absolute values of complex numbers.
         cancellations: The factors that were left where a removable singularity was cancelled.
         is_new: Whether a rule was used that the first release lacked or had wrong.
@@ -199,6 +200,7 @@ class Graph:
         self.indices: set[Node] = set()
         self.counts: set[Node] = set()
         self.cancellations: set[Node] = set()
+        self.tests: set[Node] = set()
         self.moduli: set[Node] = set()
         self.size = 0
         self.data: list[tuple[Array, list[Node]]] = []
@@ -217,8 +219,6 @@ class Graph:
     def is_respelled(self) -> bool:
         """Whether the first release may have stored a proof of this code, with other nodes."""
         return self._was_refined and not self.is_new
-
-    has_special_power = is_respelled
 
     def reserve(self, count: int) -> int:
         self.require_room(count)

@@ -77,6 +77,21 @@ def recognize(term: Term) -> Term:
         scale, root = term.node.operands[0].factors()
         if root in graph.moduli:
             return Term((scale * scale) * root.operands[0], term.domain)
+    if term.origin[0] == "select_n":
+        return _recognize_selection(term)
+    found = _bindings(("add", ("log", ("abs", "total")), "shift"), term)
+    if found and (exponents := _exponents(found["total"], found["shift"])):
+        return Term(functools.reduce(ops.LOGADDEXP, exponents), term.domain)
+    found = _bindings(("div", _SHIFTED_EXP, "total"), term)
+    if found and (exponents := _exponents(found["total"], found["shift"])):
+        own = found["a"].node
+        shares = (graph.one if a is own else ops.EXP(a - own) for a in exponents)
+        return Term(1 / graph.sum(shares), term.domain)
+    return term
+
+
+def _recognize_selection(term: Term) -> Term:
+    graph = term.node.graph
     if (found := _bindings(_TRUNC, term)) and term.node.varies and graph.refines():
         return derived(ops.TRUNCATE(found["x"].node), [term])
     if found := _bindings(_LOGADDEXP, term):
@@ -89,14 +104,6 @@ def recognize(term: Term) -> Term:
             if keeps_nan or y.domain <= x.domain:
                 return compound
             return derived(ops.select(y.defined, compound.node, term.node), [term])
-    found = _bindings(("add", ("log", ("abs", "total")), "shift"), term)
-    if found and (exponents := _exponents(found["total"], found["shift"])):
-        return Term(functools.reduce(ops.LOGADDEXP, exponents), term.domain)
-    found = _bindings(("div", _SHIFTED_EXP, "total"), term)
-    if found and (exponents := _exponents(found["total"], found["shift"])):
-        own = found["a"].node
-        shares = (graph.one if a is own else ops.EXP(a - own) for a in exponents)
-        return Term(1 / graph.sum(shares), term.domain)
     return term
 
 

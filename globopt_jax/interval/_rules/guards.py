@@ -127,12 +127,15 @@ def where(condition: Node, if_true: Term, if_false: Term) -> Term:
     graph = condition.graph
     if condition.value is not None:
         return if_true if condition.value else if_false
-    if condition.varies:
+    test = condition.operands[0] if condition.operation is ops.NOT else condition
+    is_repeated = test in graph.tests
+    graph.tests.add(test)
+    if condition.varies and (is_repeated or graph.cancellations):
         opposite = ops.negate(condition)
-        if_true, if_false = _assuming(condition, if_true), _assuming(opposite, if_false)
+        if is_repeated:
+            if_true, if_false = _assuming(condition, if_true), _assuming(opposite, if_false)
         for test, limit, branch in ((condition, if_true, if_false), (opposite, if_false, if_true)):
-            is_quotient = graph.cancellations and _has_cancelled([branch.node])
-            if is_quotient and (smooth := _extended(test, limit, branch)):
+            if _has_cancelled([branch.node]) and (smooth := _extended(test, limit, branch)):
                 return smooth
     domain = on_taken_branch(condition, if_true.domain, if_false.domain)
     # NaN has no value to add to the hull. Densities give it for a parameter that is out of range.

@@ -38,7 +38,6 @@ from . import (
 from .array_rules import bind
 from .signatures import SIGNATURES, Rounding
 from .terms import (
-    Complex,
     Term,
     UnsupportedPrimitiveError,
     is_symbolic,
@@ -211,9 +210,8 @@ class Interpreter:
     def _elementwise(self, graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         graph.require_room(eqn.outvars[0].aval.size)  # type: ignore[attr-defined]
         kinds = [atom.aval.dtype for atom in eqn.invars]  # type: ignore[attr-defined]
-        rule = functools.partial(
-            complex_rules.apply, eqn.primitive.name, dtypes=kinds, **eqn.params
-        )
+        apply = complex_rules.apply if _has_complex(eqn) else scalar_rules.apply
+        rule = functools.partial(apply, eqn.primitive.name, dtypes=kinds, **eqn.params)
         return [map_terms(rule, *map(self._terms, operands))]
 
     def _ulps(self, dtype: np.dtype) -> float:
@@ -235,20 +233,21 @@ class Interpreter:
         if rounding in (Rounding.ACCUMULATED, Rounding.MIXED):
             ulps += _chain_length(eqn)
 
-        def widen(x: Term | Complex) -> Term | Complex:
-            if isinstance(x, Complex):
-                return dtypes.rounded_complex(dtype, ulps, x)
-            return dtypes.rounded(jnp.finfo(dtype).dtype, ulps, x)
+        def widened(terms: np.ndarray, own: np.dtype) -> np.ndarray:
+            # A table in float32 is rounded as such, though the result is in float64.
+            coarsest = own if (own, dtype) == (np.float32, np.float64) else jnp.finfo(dtype).dtype
+            widen = dtypes.rounded_complex if dtypes.is_complex(own) else dtypes.rounded
+            return map_terms(functools.partial(widen, coarsest, ulps), terms)
 
         # An error on the way is as one in the operands. In half precision any function has steps.
         is_cast = eqn.primitive.name == "convert_element_type"
         in_steps = dtypes.is_half(dtype) or _has_complex(eqn)
         if rounding is not Rounding.RESULT or (in_steps and not is_cast):
             operands = [
-                map_terms(widen, self._terms(x)) if _is_inexact(atom.aval) else x
+                widened(self._terms(x), atom.aval.dtype) if _is_inexact(atom.aval) else x  # type: ignore[attr-defined]
                 for x, atom in zip(operands, eqn.invars, strict=True)
             ]
-        results = [map_terms(widen, result) for result in rule(self.graph, eqn, operands)]
+        results = [widened(result, dtype) for result in rule(self.graph, eqn, operands)]
         if rounding not in (Rounding.ABSOLUTE, Rounding.MIXED):
             return results
         size = self.graph.one

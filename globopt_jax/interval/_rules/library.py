@@ -22,7 +22,7 @@ from .._programs.graph import Graph, Node
 from .._programs.special import ERFINV, LGAMMA, SINC, off_poles_of_gamma
 from . import matrix_rules, tables
 from .scalar_rules import apply
-from .signatures import REAL, Rounding
+from .signatures import FULL_FLOAT, INTEGER, REAL, Rounding
 from .terms import Term, derived, is_symbolic, is_traced, map_terms, term_array, varies
 
 # From here on erfc(u) is taken from its asymptotic series, well before it underflows.
@@ -172,7 +172,8 @@ def _is_table(knots: Any, queries: Any, *others: Any) -> bool:
     is_double = (
         jnp.result_type(knots.dtype, float if queries.weak_type else queries.dtype) == "float64"
     )
-    return knots.ndim == 1 and knots.size > 1 and is_double and _are_real(knots, queries, *others)
+    is_plain = all(a.dtype.name in FULL_FLOAT | INTEGER for a in (knots, queries, *others))
+    return knots.ndim == 1 and knots.size > 1 and is_double and is_plain
 
 
 def _interp(left: str | None, right: str | None) -> Entry:
@@ -317,8 +318,11 @@ def _name_and_body(eqn: JaxprEqn) -> tuple[str, object]:
 
 
 @functools.lru_cache(maxsize=256)
-def _spellings(entry: Entry, name: str, avals: tuple[Any, ...]) -> frozenset[str]:
-    """The bodies that the call can have for these operands. Under `vmap` they may differ."""
+def _spellings(entry: Entry, name: str, avals: tuple[Any, ...], _: np.dtype) -> frozenset[str]:
+    """The bodies that a call can have, for these operands and this default float.
+
+    Under `vmap` a body may be spelled differently.
+    """
     mapped = range(len(avals)) if entry.mapped is None else entry.mapped
     axes, bodies = [0 if i in mapped else None for i in range(len(avals))], set[str]()
     batched = entry.caller
@@ -344,7 +348,8 @@ def entry_of(eqn: JaxprEqn) -> Entry | None:
     if name not in _LIBRARY or not eqn.invars:
         return None
     avals, spelling = tuple(atom.aval for atom in eqn.invars), str(body)
-    return next((e for e in _LIBRARY[name] if spelling in _spellings(e, name, avals)), None)
+    known = functools.partial(_spellings, name=name, avals=avals, _=jnp.result_type(float))
+    return next((entry for entry in _LIBRARY[name] if spelling in known(entry)), None)
 
 
 def meaning_of(eqn: JaxprEqn) -> Entry | None:

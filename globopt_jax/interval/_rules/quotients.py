@@ -157,8 +157,18 @@ def _may_vanish(x: Node) -> bool:
     return x.operation in _OVER_ARGUMENT or x.operation is ops.LOG
 
 
+def _has_divisor(x: Node, depth: int) -> bool:
+    if x.operation is MULTIPLY and x.varies and depth:
+        return _has_divisor(x.operands[1], depth - 1) or _has_divisor(x.operands[0], depth - 1)
+    return x.varies and (
+        x.operation is RECIPROCAL or (x.operation is SQUARE and _has_divisor(x.operands[0], depth))
+    )
+
+
 def cancelled(x: Node) -> Node:
     """The same number wherever `x` is defined, without the zeros that its two sides share."""
+    if not _has_divisor(x, _DEPTH):
+        return x
     factors = list(factors_of(x))
     varying = [(factor, k) for factor, k in factors if factor.varies]
     above, below = ({y for y, k in varying if k * side > 0} for side in (1, -1))

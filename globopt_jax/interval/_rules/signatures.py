@@ -117,7 +117,8 @@ _GROUPS = {
     "mul": Signature(NUMBER, _RESULT, follows="out_dtype"),
     "fma fmuladd one_minus_square rem": Signature(NUMBER, _STEPS),
     "polynomial": Signature(NUMBER, _STEPS, ignores="unroll"),
-    "acos acosh asin asinh atan atan2 atanh cosh erf sinh": Signature(FLOAT, _RESULT),
+    "acos acosh asin asinh atan atanh cosh erf sinh": Signature(FLOAT, _RESULT),
+    "atan2": Signature(FLOAT, _STEPS),  # A point that is tried may hold -0.
     "acospi asinpi atan2pi atanpi cospi exp2m1 log2p1 sinpi tanpi": Signature(FLOAT, _RESULT),
     "cbrt cos erfc exp exp2 expm1 log log1p log2 logistic rsqrt sin sqrt tan tanh": Signature(
         FLOAT, _RESULT, restricts=_ACCURACY

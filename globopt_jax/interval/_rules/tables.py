@@ -68,10 +68,16 @@ def _polyline(
     return ops.POLYLINE(value, x, ops.select(ops.STEP(x, knots[-1]), 0, slope))
 
 
+def _share(x: Node, a: Node, b: Node) -> Node:
+    """How much of the way from `a` to `b` lies below `x`. A datum on a fixed knot makes no kink."""
+    share = (x - a) / (b - a)
+    share = ops.MAX(share, 0) if x.varies or a.varies else ops.select(ops.AT_MOST(x, a), 0, share)
+    return ops.MIN(share, 1) if x.varies or b.varies else ops.select(ops.AT_MOST(b, x), 1, share)
+
+
 def _weighted(graph: Graph, x: Node, knots: Sequence[Node], values: Sequence[Node]) -> Node:
     """For any table: the sum of the values, each times its hat function."""
-    shares = (ops.MIN(ops.MAX((x - a) / (b - a), 0), 1) for a, b in itertools.pairwise(knots))
-    passed = [graph.one, *shares, graph.zero]
+    passed = [graph.one, *(_share(x, a, b) for a, b in itertools.pairwise(knots)), graph.zero]
     if any(value.varies for value in values):
         return graph.dot(values, (a - b for a, b in itertools.pairwise(passed)))
     return values[0] + graph.dot((b - a for a, b in itertools.pairwise(values)), passed[1:-1])

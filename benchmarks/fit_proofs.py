@@ -10,8 +10,8 @@ import globopt_jax as go
 
 from .harness import duration, measure, ratio, table
 
-SECONDS = 30
-POINTS = (100, 1_000, 10_000, 100_000)
+SECONDS = 20
+POINTS = (1_000, 10_000)
 CURVES = 3
 
 

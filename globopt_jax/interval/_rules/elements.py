@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from ..._backend.compat import inner_jaxprs
 from . import library
 from .array_rules import bind, on_data
 from .interpreter import is_exact
@@ -113,6 +114,8 @@ def _is_exact(eqn: JaxprEqn) -> bool:
     name, kinds = eqn.primitive.name, [getattr(v.aval, "dtype", float) for v in eqn.outvars]
     if name == "convert_element_type" and jnp.issubdtype(kinds[0], jnp.complexfloating):
         return False
+    if any(True for _ in inner_jaxprs(eqn)):  # It may round inside.
+        kinds += [getattr(atom.aval, "dtype", float) for atom in eqn.invars]
     rounds = any(jnp.issubdtype(kind, jnp.inexact) for kind in kinds)
     return not rounds or is_exact(eqn) or name in ("iota", "real", "imag")
 

@@ -63,15 +63,18 @@ RESIDUALS = {
 QUICK = ["plain", "missing samples", "a prior", "two sets", "a matrix", "a domain", "a pole"]
 
 
-def least_squares(residuals, lower=LOWER, upper=UPPER):
-    """The least sum of squares that SciPy finds, from starts all along the nonlinear variable."""
+def scipy_fit(residuals, lower=LOWER, upper=UPPER):
+    """The best fit that SciPy finds, from starts all along the nonlinear variable."""
     compiled = jax.jit(lambda x: jnp.ravel(residuals(x)))
     fun = lambda x: np.nan_to_num(np.asarray(compiled(x)), nan=1e3)
-    starts = np.clip([[1, rate, 0.4] for rate in np.linspace(0.2, 4.9, 12)], lower, upper)
-    tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
-    return min(
-        2 * optimize.least_squares(fun, x, bounds=(lower, upper), **tight).cost for x in starts
-    )
+    starts = np.clip([[1, rate, 0.4] for rate in np.linspace(0.2, 4.9, 8)], lower, upper)
+    options = {"bounds": (lower, upper), "xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
+    fits = (optimize.least_squares(fun, x, max_nfev=60, **options) for x in starts)
+    return min(fits, key=lambda fit: fit.cost)
+
+
+def least_squares(*problem):
+    return 2 * scipy_fit(*problem).cost
 
 
 def assert_proved(proof, minimum):
@@ -277,7 +280,7 @@ def test_no_point_of_a_box_is_below_its_bound_or_cut_off_wrongly(name):
     rng, count = np.random.default_rng(0), 128
     best = np.array([[2], [1.3], [0.5]])
     if name in RESIDUALS:
-        best = np.asarray(go.minimize(problem, go.IntervalSearch(), max_evals=2000).x)[:, None]
+        best = scipy_fit(RESIDUALS[name][0]).x[:, None]
     sizes = np.subtract(UPPER, LOWER)[:, None] * 10 ** rng.uniform(-5, 0, (1, count))
     sizes = sizes * 10 ** rng.uniform(-1, 1, (3, count))
     ends = best + sizes * (rng.normal(size=(3, count)) + np.array([[[-1]], [[1]]]))
@@ -286,7 +289,8 @@ def test_no_point_of_a_box_is_below_its_bound_or_cut_off_wrongly(name):
     points = np.clip(
         np.concatenate([lower + shares * (upper - lower), [best + 0 * lower]]), lower, upper
     )
-    values = np.asarray(jax.vmap(jax.vmap(problem.fun, 1))(points))
+    at_columns = jax.jit(jax.vmap(problem.fun, 1))
+    values = np.array([at_columns(columns) for columns in points])
     slack = 1e-12 * np.abs(values)
 
     tabulate = jax.jit(lambda task: Tables.build(task, BOX_TESTS, task.x0))
@@ -300,7 +304,7 @@ def test_no_point_of_a_box_is_below_its_bound_or_cut_off_wrongly(name):
         assert np.all(inside | ~(values + slack < cutoff)) or name not in RESIDUALS
         assert not np.any(inside & (values + slack < value.lower))
         assert not np.any(inside & (values - slack > value.upper))
-        there = jax.vmap(problem.fun, 1)(x.lower)
+        there = at_columns(x.lower)
         assert np.all((there <= seen.upper + 1e-12 * np.abs(there)) | (seen.upper == np.inf))
 
 

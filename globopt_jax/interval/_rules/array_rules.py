@@ -30,6 +30,7 @@ from .terms import (
     map_terms,
     partwise,
     term_array,
+    varies,
 )
 
 T = TypeVar("T")
@@ -160,7 +161,7 @@ def _look_up(graph: Graph, eqn: JaxprEqn, operands: Sequence[Any]) -> np.ndarray
         raise UnsupportedPrimitiveError("An index that depends on x may only read.")
     varying = [term.node for term in index.flat if term.node.varies]
     if len(axes) > 1:
-        if not varying:
+        if not any(map(varies, operands)):
             raise UnsupportedPrimitiveError("JAX computes it, since it does not depend on x.")
         graph.is_new = True
     graph.indices.update(varying)

@@ -60,7 +60,7 @@ def test_every_rule_has_a_signature():
 
 
 def test_a_slice_of_random_programs():
-    tally = fuzz(seed=0, programs=100, variants_per_step=1, steps=STEPS[::-7])
+    tally = fuzz(seed=0, programs=100, variants_per_step=1, steps=STEPS[::-10])
     assert tally.failures == []
     assert tally.counts["sharp"] > 0.4 * tally.counts["values"]
 

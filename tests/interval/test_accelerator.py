@@ -8,7 +8,7 @@ import pytest
 
 import globopt_jax as go
 from globopt_jax._api.minimize import make_job
-from globopt_jax._backend.elements import by_element
+from globopt_jax._backend.entrywise import entrywise
 from globopt_jax._backend.fence import fence
 from globopt_jax._engine.split.tables import alone
 from globopt_jax.interval import Interval
@@ -176,11 +176,11 @@ def algebra(matrix, x, flags):
 
 
 @pytest.mark.parametrize("unknown", [False, True])
-def test_algebra_is_written_out_by_element_unless_an_operation_is_unknown(unknown, accelerator):
+def test_algebra_is_written_out_by_entry_unless_an_operation_is_unknown(unknown, accelerator):
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(4, 2, 3, 7)), rng.normal(size=(4, 3, 7)), rng.random((4, 3, 1)) < 0.5
     plain = lambda matrix, x, flags: algebra(matrix, jnp.cumsum(x, 0) if unknown else x, flags)
-    written = jax.jit(jax.vmap(by_element(plain))).trace(*inputs)
+    written = jax.jit(jax.vmap(lambda *given: entrywise(plain, *given))).trace(*inputs)
     names = {equation.primitive.name for equation in written.jaxpr.eqns}
     assert ("reduce_sum" in names) == unknown
     found, expected = written.lower().compile()(*inputs), jax.jit(jax.vmap(plain))(*inputs)

@@ -27,6 +27,7 @@ nav:
       - methods/default.md
       - methods/partition.md
       - methods/interval.md
+      - methods/fit-proofs.md
       - methods/local.md
       - methods/fdipa.md
       - methods/ellipsoid.md

@@ -100,6 +100,13 @@ def test_odeint_is_differentiated_through_its_steps():
     assert_allclose(found.jacobian, exact_jacobian(TRUTH), atol=1e-6)
 
 
+def test_a_root_of_a_species_that_starts_at_zero_has_its_slopes():
+    field = lambda y, t, x: jnp.array([x[0], x[1] * y[0] ** 0.5])
+    found = evaluated(lambda x: odeint(field, jnp.zeros(2), T, x)[:, 1], TRUTH)
+    exact = 2 / 3 * TRUTH[1] * TRUTH[0] ** 0.5 * T**1.5
+    assert_allclose(found.jacobian, exact[:, None] * [0.5, 1] / TRUTH, atol=1e-5)
+
+
 @pytest.mark.slow
 def test_a_fit_with_an_opaque_rule_has_its_error_bars():
     passes = []

@@ -29,13 +29,13 @@ _BODIES = {
 
 
 class Rewriting:
-    """Replays code with some rules. They also apply to what a replacement computes.
+    """Replays code with some rules. They apply again to what all but the `last` put in.
 
     A body is rewritten once, so that JAX's caches of its derivatives and its lowering keep working.
     """
 
-    def __init__(self, *rules: Rule) -> None:
-        self._rules = rules
+    def __init__(self, *rules: Rule, last: Rule = lambda _: None) -> None:
+        self._rules, self._last = (*rules, last), last
         self._bodies: weakref.WeakKeyDictionary[object, object] = weakref.WeakKeyDictionary()
 
     def call(self, function: Callable[..., T], *inputs: object) -> T:
@@ -44,6 +44,8 @@ class Rewriting:
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)  # type: ignore[no-any-return]
 
     def apply(self, equation: jex.JaxprEqn, inputs: Sequence[Array]) -> list[Array]:
+        if replacement := self._last(equation):
+            return list(replacement(*inputs))
         if replacement := self._replacement(equation):
             return list(self.call(replacement, *inputs))
         names = _BODIES.get(equation.primitive.name, ())

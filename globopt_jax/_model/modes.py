@@ -59,9 +59,25 @@ def _by_transpose(equation: jex.JaxprEqn) -> Replacement | None:
     return function  # type: ignore[no-any-return]
 
 
-# A function as it was written, in a form for forward mode, and once its derivatives are taken.
+@jax.custom_jvp
+def _without_nan_slope(value: Array) -> Array:
+    return value
+
+
+_without_nan_slope.defjvps(lambda slope, *_: jnp.where(jnp.isnan(slope), 0, slope))
+
+
+def _flat_where_constant(equation: jex.JaxprEqn) -> Replacement | None:
+    """Take 0 * inf for 0 in the slope of a root, as of a species that starts at 0."""
+    if equation.primitive.name not in ("cbrt", "pow", "sqrt"):
+        return None
+    return lambda *inputs: list(map(_without_nan_slope, apply(equation, inputs)))
+
+
+# A function as it was written, in two forms for forward mode, and once its derivatives are taken.
 ADVISED = Rewriting(with_advice)
 FORWARD = Rewriting(with_advice, as_plain_loop, _by_transpose)
+INTEGRATING = Rewriting(with_advice, as_plain_loop, _by_transpose, last=_flat_where_constant)
 FOR_LANES = Rewriting(without_raising)
 _FOR_A_CORE = Rewriting(without_raising, without_hints, in_elementary_operations)
 

@@ -23,7 +23,7 @@ from .._backend.precision import at_full_precision, full_precision
 from .._backend.record import Record, static
 from .._backend.rewriting import Rewriting
 from .integrators import as_plain_loop, is_check, is_solve
-from .modes import ADVISED, FOR_LANES, FORWARD
+from .modes import ADVISED, FOR_LANES, FORWARD, INTEGRATING
 
 # The `vmap_method` of a callback that takes a whole batch, and needs no shared input repeated.
 VECTORIZED = "expand_dims"
@@ -65,6 +65,10 @@ class Trace:
         """Whether it holds code of Equinox or of an integrator, for which `modes` has rules."""
         return self.integrates or self.has_reversed_loop or self.has_checks
 
+    @property
+    def for_forward_mode(self) -> Rewriting:
+        return INTEGRATING if self.integrates else FORWARD
+
     @functools.cached_property
     def has_forward_mode(self) -> bool:
         """Whether `Traced.forward` can be differentiated by its first argument."""
@@ -72,7 +76,7 @@ class Trace:
             return True
 
         def push(consts: list[Array], x: Array, *rest: Array) -> object:
-            run = lambda x: replay(self.runnable, consts, [x, *rest], FORWARD.apply)
+            run = lambda x: replay(self.runnable, consts, [x, *rest], self.for_forward_mode.apply)
             return jax.jvp(run, (x,), (x,))
 
         consts, inputs = ([v.aval for v in vs] for vs in (self.jaxpr.constvars, self.jaxpr.invars))
@@ -110,8 +114,8 @@ class Traced(Record):
 
     def forward(self, *args: Any) -> Any:
         """Return the same, with each custom reverse rule turned into a forward one."""
-        is_plain = "custom_vjp_call" not in self.trace.primitives
-        return self(*args) if is_plain else self._run(FORWARD, args)
+        is_plain = "custom_vjp_call" not in self.trace.primitives and not self.trace.integrates
+        return self(*args) if is_plain else self._run(self.trace.for_forward_mode, args)
 
     def _run(self, rewriting: Rewriting | None, args: object) -> Any:
         jaxpr, inputs = self.trace.runnable, jax.tree.leaves(args)

@@ -17,7 +17,7 @@ from ..._backend.jaxprs import apply, replay
 from ..._backend.linalg import dot
 from ..._backend.record import Record
 from ..._model.integrators import is_solve
-from ..._model.modes import FORWARD
+from ..._model.modes import INTEGRATING
 from ..._model.task import Task
 
 _COMPARISONS = frozenset({"max", "min", "lt", "le", "gt", "ge"})
@@ -55,12 +55,12 @@ def _walk(task: Task, x: Array, shifts: Array | None = None) -> tuple[Array, Arr
 
     def rule(equation: jex.JaxprEqn, operands: list[Any]) -> list[Any]:
         if is_solve(equation):  # Its step control has no real kinks.
-            return FORWARD.apply(equation, operands)
+            return INTEGRATING.apply(equation, operands)
         if body := _CALLS.get(equation.primitive.name):
             inner = equation.params[body]
             outputs = replay(inner.jaxpr, inner.consts, operands, rule)
             # The call itself has any custom derivative.
-            call = FORWARD.apply if task.objective.trace.integrates else apply
+            call = INTEGRATING.apply if task.objective.trace.integrates else apply
             return call(equation, operands) if shifts is None else outputs
         if (switch := _switch(equation, operands)) is not None:
             start = sum(map(len, switches))

@@ -12,8 +12,9 @@ from jax.extend import core as jex
 
 from ..._backend.jaxprs import replay
 from ..._backend.record import Record, static
+from ..._backend.rewriting import Rewriting
 from ..._engine.blocks import each
-from ..._model.modes import ADVISED, FORWARD, finished, is_worth_projecting, over_rows, projected
+from ..._model.modes import ADVISED, finished, is_worth_projecting, over_rows, projected
 from ..._model.slopes import central_differences
 from ..._model.tracing import Traced
 from .dependence import MOVES
@@ -68,7 +69,9 @@ class Separable(Record):
             return _taken(jnp.concatenate([linear, theta]), places)
 
         # The guards of the slopes are not linear in them, so reverse mode cannot take them.
-        applied = _apply_for_slopes if self.function.trace.has_forward_mode else ADVISED.apply
+        trace = self.function.trace
+        for_slopes = functools.partial(_apply_for_slopes, trace.for_forward_mode)
+        applied = for_slopes if trace.has_forward_mode else ADVISED.apply
 
         def rule(equation: jex.JaxprEqn, operands: list[Array | _Places]) -> Sequence[object]:
             move = MOVES.get(equation.primitive.name)
@@ -157,7 +160,9 @@ def _turn(angles: tuple[Array], moves: tuple[Array]) -> tuple[_Pair, _Pair]:
     return (sine, cosine), (cosine * moves[0], -sine * moves[0])
 
 
-def _apply_for_slopes(equation: jex.JaxprEqn, operands: list[Array]) -> list[Array]:
+def _apply_for_slopes(
+    forward: Rewriting, equation: jex.JaxprEqn, operands: list[Array]
+) -> list[Array]:
     """Apply an operation, with no slope where the chain rule meets 0 * inf.
 
     That is at a dose of 0 in `(dose / b) ** 0.8`, or where a sigmoid's exponential overflows. The
@@ -166,7 +171,7 @@ def _apply_for_slopes(equation: jex.JaxprEqn, operands: list[Array]) -> list[Arr
     name = equation.primitive.name
     if name in ("sin", "cos"):
         return [_sine_and_cosine(*operands)[name == "cos"]]
-    outputs = FORWARD.apply(equation, operands)
+    outputs = forward.apply(equation, operands)
     if name in _REGULAR or name in MOVES or (name == "integer_pow" and equation.params["y"] > 0):
         return outputs
     return [_with_finite_slope(a) if jnp.issubdtype(a.dtype, jnp.inexact) else a for a in outputs]

@@ -82,6 +82,7 @@ class Differentiable:
         n, risk = x.shape[-1], risk_of(self.function)
         reverse = self._prefers_reverse(n)
         can_recover = self._can_guard and risk > Risk.NONE
+        first: Callable[[Array], Slopes]
         remedies = []
         if can_recover and prefers_no_branch() and (not reverse or n <= _FEW_VARIABLES):
             first = functools.partial(self._forward, guard=True)

@@ -144,7 +144,7 @@ def polygamma(order: int, x: Interval) -> Interval:
     turns = widen(0.5 - x.upper, 0.5 - x.lower)
     # An interval that holds a pole, as one across zero does, gives the whole line here.
     cotangent = elementary.tan(rough_multiply(turns, _number(math.pi, x.lower)))
-    *others, total = (_number(c, x.lower) for c in polynomial.coef.tolist())
+    *others, total = (_number(c, x.lower) for c in polynomial.coef.astype(float))
     for coefficient in reversed(others):
         total = rough_multiply_add(total, cotangent, coefficient)
     return where(reflects, rough_add(total, -y if order % 2 else y), y)

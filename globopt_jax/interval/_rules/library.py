@@ -318,8 +318,8 @@ def _name_and_body(eqn: JaxprEqn) -> tuple[str, object]:
 
 
 @functools.lru_cache(maxsize=256)
-def _spellings(entry: Entry, name: str, avals: tuple[Any, ...], _: np.dtype) -> frozenset[str]:
-    """The bodies that a call can have, for these operands and this default float.
+def _spellings(entry: Entry, name: str, avals: tuple[Any, ...], mode: np.dtype) -> frozenset[str]:
+    """The bodies that a call can have, for these operands and the default float `mode`.
 
     Under `vmap` a body may be spelled differently.
     """
@@ -348,7 +348,7 @@ def entry_of(eqn: JaxprEqn) -> Entry | None:
     if name not in _LIBRARY or not eqn.invars:
         return None
     avals, spelling = tuple(atom.aval for atom in eqn.invars), str(body)
-    known = functools.partial(_spellings, name=name, avals=avals, _=jnp.result_type(float))
+    known = functools.partial(_spellings, name=name, avals=avals, mode=jnp.result_type(float))
     return next((entry for entry in _LIBRARY[name] if spelling in known(entry)), None)
 
 

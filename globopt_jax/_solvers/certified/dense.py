@@ -126,7 +126,7 @@ def lowest_point(gradient: Array, hessian: Array, start: Array, box: Interval) -
         return x, jnp.where(free | (swept & ends), 0, slopes), table, free ^ swept
 
     curved = hessian * (1 + _RIDGE * np.eye(len(start))[..., None])
-    state = start, gradient, curved, jnp.zeros(start.shape, bool)
+    state: tuple[Array, ...] = start, gradient, curved, jnp.zeros(start.shape, bool)
     return _repeat(len(start), _STEPS_PER_VARIABLE, step, state)[0]
 
 

@@ -150,7 +150,8 @@ class Tables(Record):
         )
         sample = Sample.taken(task, incumbent) if design.check or "check" in design.plans else None
         stages = tuple((name, plan.sizes) for name, plan in design.plans.items())
-        summed, is_exact = design.summed and design.summed.sum(), not design.graph.has_rounded_data
+        summed = design.summed.sum() if design.summed else None
+        is_exact = not design.graph.has_rounded_data
         return cls(design.fingerprint, bundle, sample, summed, stages, is_exact)
 
     @property

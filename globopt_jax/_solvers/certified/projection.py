@@ -110,7 +110,8 @@ def _verify(
 
     # Along the first axis: with the `z` of the linear variables alone, and with all.
     inverse = jnp.stack([jnp.where(is_linear, given.inverse, 0), given.inverse])
-    left = np.eye(len(x), len(x) + 1)[..., None] - _times(inverse[:, :, :, None], given.factor, -3)
+    undone = _times(inverse[:, :, :, None], given.factor, -3)
+    left = -undone + np.eye(len(x), len(x) + 1)[..., None]
     cancelled = _times(jnp.abs(inverse), _up(_times(jnp.abs(given.factor), steps.size)))
     centres, radii = steps.image(left, cancelled)
     spreads = _root(_up(_times(inverse, inverse)))

@@ -137,8 +137,8 @@ class SumDesign:
         task, count = self._task, self.summand.count
         table = self.summand.table(len(self._data), room_for(count, self._padded))
         layout = Layout(
-            order=np.array(self._order, np.int32),
-            places=np.argsort(self._order).astype(np.int32),
+            order=np.array(self._order, np.int32),  # type: ignore[arg-type]
+            places=np.argsort(self._order).astype(np.int32),  # type: ignore[arg-type]
             is_linear=np.arange(task.n)[:, None] < self.linear,
             root=between(task.lower, task.upper)[np.array(self._order), None],
             integer=task.integer,

@@ -46,8 +46,8 @@ class Layout(Record):
         is_linear, root: A row for each, in that order.
     """
 
-    order: Array | np.ndarray
-    places: Array | np.ndarray
+    order: Array
+    places: Array
     is_linear: Array | np.ndarray
     root: Interval
     integer: tuple[bool, ...] | None = static()
@@ -121,7 +121,7 @@ class SquareBounds(Record):
         near = between(x - reach, x + reach)
         typical = dense.moderate(jnp.sqrt(jnp.abs(cutoff) / samples.count)) + 1e-100
 
-        gram, penalty, errors, bends, values, failures = samples.total(
+        gram, penalty, errors, variation, values, failures = samples.total(
             self.stage, box, x, near, typical
         )
         natural, rest, seen = values[:1], values.lower[1], values[2:]
@@ -132,7 +132,7 @@ class SquareBounds(Record):
         bound = larger(bound, self.floor)
 
         # What the nonlinear variables may change in the residuals, and from that in the value.
-        bends = jnp.where(is_linear, 0, bends.upper)
+        bends = jnp.where(is_linear, 0, variation.upper)
         error, size = (
             jnp.sum(bends * (box.upper - box.lower), axis=0),
             jnp.abs(seen.upper[0] - rest),

@@ -6,9 +6,10 @@ request on to its operands (see `elements`), until it reaches the data, which be
 table. Samples that take different paths, such as the parts of a concatenation, are followed apart.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +66,8 @@ class _NotUniform(Exception):
     """The function is no sum of one formula over data."""
 
 
-class Summand(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Summand:
     """A function as `sum(term)` over `count` samples, which is defined where every term is.
 
     Attributes:

@@ -73,6 +73,7 @@ def test_cmaes_learns_a_rotated_ellipsoid(n):
         in_axes=0,
     )
     assert found.failure_rate == 0 and found.mean_evals < 70 * n**2
+    assert found.evals.max() < 80 * n**2
 
 
 @slow

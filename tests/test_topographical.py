@@ -78,7 +78,9 @@ def test_worked_example_and_too_many_starts(variant):
     assert finds_every_minimizer(EXAMPLE, result.minima)
     cut = solve(capacity=1)
     assert (cut.status, cut.nit, cut.minima.count) == (go.Status.CAPACITY, 1, 1)
-    assert_allclose(cut.x, [2, 1], atol=1e-3)
+    # The published method stops 4e-7 above the minimum, which is the square of its error in x.
+    assert_allclose(cut.x, [2, 1], atol=1e-3 if variant == "paper" else 1e-5)
+    assert_allclose(cut.fun, 1, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -174,8 +174,7 @@ def test_tries_the_start_first():
 def test_multistart_lists_every_minimum_best_first():
     case = go.problems.get("shubert_2")
     # There are 760 local minima, and the 18 global ones lie in close pairs.
-    solver = go.Multistart(go.BFGS(), patience=20)
-    minima = jax.device_get(go.minimize(case.problem, solver).minima)
+    minima = jax.device_get(go.minimize(case.problem, go.Multistart(go.BFGS())).minima)
     assert np.all(np.diff(minima.fun[: minima.count]) >= 0)
     distances = np.abs(minima.x[:18, None] - case.minimizers).max(axis=2)
     assert np.all(distances.min(axis=0) < 1e-6)

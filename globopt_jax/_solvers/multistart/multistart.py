@@ -19,6 +19,11 @@ from ..._model.task import Evaluation, Task
 from ..default.proposals import penalized
 from ..local.descents import Archive, Descents, choose_local, descent_phase
 
+# A feasible point can take many more rounds to find than a new minimum.
+_INFEASIBLE_FACTOR = 4
+# The number of equally good minima for which `patience` rounds are enough.
+_FEW_TIES = 4
+
 
 class _Round(Record):
     """A round's samples, how much each deserves a run (-1 for not at all), and the runs made."""
@@ -56,7 +61,8 @@ class Multistart(Solver[_State]):
             `LevenbergMarquardt()` for least squares or `BFGS()`.
         samples: Points screened in a round, at most 4096. A new value recompiles.
         starts: Local runs in a round.
-        patience: Rounds without a new minimum after which to stop.
+        patience: Rounds without a new minimum after which to stop. If more than four minima tie
+            for the best value, the wait grows in proportion to their number.
         max_minima: How many distinct minima to keep. A new value recompiles.
 
     Reference: the screening is the nearest-better rule of Preuss (2010).
@@ -81,6 +87,9 @@ class Multistart(Solver[_State]):
         "patience": (0, jnp.inf),
         "max_minima": (1, 1024),
     }
+
+    def default_max_evals(self, n: int) -> int:
+        return 40_000
 
     def prepare(self, task: Task, max_evals: int) -> Self:
         return self.replace(local=choose_local(task, self.local, max_evals, verify=True))
@@ -141,8 +150,8 @@ class Multistart(Solver[_State]):
             descents=descents.begin(task, self.local, x, reach, seed, begin),
         )
         barren = jnp.where(round.fruitful, 0, state.barren + 1)
-        # A feasible point can take many more rounds to find than a new minimum.
-        patience = jnp.where(progress.feasible(task), self.patience, 4 * self.patience)
+        patience = jnp.where(progress.feasible(task), self.patience, _INFEASIBLE_FACTOR * self.patience)
+        patience = patience * _tie_factor(task, descents.archive)
         done = ~begin & (barren >= patience) & (progress.fun < jnp.inf)
         return state.replace(
             round=round,
@@ -154,6 +163,17 @@ class Multistart(Solver[_State]):
 
     def report(self, task: Task, state: _State, progress: Progress) -> Report:
         return state.round.descents.report(task, progress)
+
+
+def _tie_factor(task: Task, archive: Archive) -> Array:
+    """Return the factor on `patience`: the last of m tied minima takes m times as long to find.
+
+    A list that is all ties cannot be completed, as along a valley of minima.
+    """
+    best, worst = jnp.min(archive.fun), jnp.max(archive.fun, where=archive.fun < jnp.inf, initial=0)
+    tied = archive.fun - best <= task.eps**0.5 * jnp.maximum(jnp.abs(best), worst)
+    ties = jnp.sum(tied).astype(task.dtype)
+    return jnp.where(jnp.all(tied), 1, jnp.maximum(ties / _FEW_TIES, 1))
 
 
 def _isolation(task: Task, points: Array, values: Array, archive: Archive) -> Array:

@@ -5,6 +5,9 @@ from jax import Array
 
 from .native import LIBRARY_SIZE
 
+# From this length, a product with a matrix is quicker than a sum that fuses with its neighbours.
+_LONG_VECTOR = 24
+
 
 def dot(a: Array, b: Array) -> Array:
     """Contract the last axes, with broadcasting. Exact to the dtype, also on a TPU."""
@@ -14,6 +17,13 @@ def dot(a: Array, b: Array) -> Array:
 def combine(weights: Array, rows: Array) -> Array:
     """Return `weights @ rows`, with no transpose for a GPU to launch."""
     return jnp.sum(weights[:, None] * rows, axis=0)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """Return `matrix @ vector`. Only as a product does a CPU compute it in vector registers."""
+    if len(vector) < _LONG_VECTOR:
+        return dot(matrix, vector)
+    return jnp.matmul(matrix, vector, precision="highest")
 
 
 def outer(a: Array, b: Array) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .linalg import dot, max_abs, outer
+from .linalg import dot, max_abs, outer, times
 from .pool import row_at, select
 from .record import Record
 
@@ -22,6 +22,7 @@ class _ActiveSet(Record):
     normals: Array
     inverse: Array
     ignored: Array
+    """The rows that may not enter: those held, and those that contradict them."""
     entering: Array
     entering_dual: Array
     steps: Array
@@ -38,16 +39,16 @@ def solve_quadratic(
     """
     n, eps = len(gradient), jnp.finfo(gradient.dtype).eps
     slots, index = jnp.arange(n, dtype=jnp.int32), jnp.arange(len(rows), dtype=jnp.int32)
-    free = -dot(whitener.T, dot(whitener, gradient))
+    free = -times(whitener.T, times(whitener, gradient))
     sizes = jnp.sum(jnp.abs(rows), axis=1)
-    noise = 2 * eps * dot(jnp.abs(rows), jnp.abs(free))
+    noise = 2 * eps * times(jnp.abs(rows), jnp.abs(free))
     # Equalities enter first, as they never leave.
     urgency = jnp.where(low == high, 1 / eps, 1) / jnp.where(sizes > 0, sizes, jnp.inf)
 
-    def most_violated(x: Array, held: Array, ignored: Array) -> Array:
-        values = dot(rows, x)
+    def most_violated(x: Array, ignored: Array) -> Array:
+        values = times(rows, x)
         excess = (jnp.maximum(values - high, low - values) - noise) * urgency
-        wanted = (excess > 0) & ~ignored & ~jnp.any(index[:, None] == held, axis=1)
+        wanted = (excess > 0) & ~ignored
         worst = jnp.argmax(jnp.where(wanted, excess, 0)).astype(jnp.int32)
         return jnp.where(row_at(wanted, worst), worst, -1)
 
@@ -56,11 +57,11 @@ def solve_quadratic(
         value = dot(row, s.x)
         sign = jnp.where(value - highest > lowest - value, 1, -1).astype(row.dtype)
         gap = jnp.maximum(value - highest, lowest - value)
-        normal = sign * dot(whitener, row)
+        normal = sign * times(whitener, row)
         shares, rest = jnp.zeros_like(normal), normal
         for _ in range(2):  # Once leaves too much of the held rows in a nearly dependent one.
-            more = dot(s.inverse, rest)
-            shares, rest = shares + more, rest - dot(s.normals.T, more)
+            more = times(s.inverse, rest)
+            shares, rest = shares + more, rest - times(s.normals.T, more)
         square, vacancy = dot(rest, rest), jnp.argmin(s.held)
         independent = (square > (64 * eps) ** 2 * dot(normal, normal)) & (jnp.min(s.held) < 0)
 
@@ -71,13 +72,16 @@ def solve_quadratic(
         stuck = ~(length < jnp.inf)
         enters, length = (full <= length) & ~stuck, jnp.where(stuck, 0, length)
 
-        x = s.x - jnp.where(independent, length, 0) * dot(whitener.T, rest)
+        x = s.x - jnp.where(independent, length, 0) * times(whitener.T, rest)
         axis = jnp.where(enters, rest, row_at(s.inverse, leaving))
-        shares_of_axis = jnp.where(enters, shares, dot(s.inverse, axis))
+        shares_of_axis = jnp.where(enters, shares, times(s.inverse, axis))
         axis = jnp.where(stuck, 0, axis / dot(axis, axis))
         slot = (slots == jnp.where(enters, vacancy, leaving)) & ~stuck
         held = jnp.where(slot, jnp.where(enters, s.entering, -1), s.held)
-        ignored = s.ignored | (stuck & (index == s.entering))
+        done = enters | stuck
+        ignored = jnp.where(
+            index == jnp.where(done, s.entering, row_at(s.held, leaving)), done, s.ignored
+        )
         dual = s.entering_dual + length
         return _ActiveSet(
             x=x,
@@ -89,14 +93,14 @@ def solve_quadratic(
                 slot[:, None], enters * axis, s.inverse - outer(shares_of_axis, axis)
             ),
             ignored=ignored,
-            entering=select(enters | stuck, most_violated(x, held, ignored), s.entering),
-            entering_dual=jnp.where(enters | stuck, 0, dual),
+            entering=select(done, most_violated(x, ignored), s.entering),
+            entering_dual=jnp.where(done, 0, dual),
             steps=s.steps + 1,
         )
 
     zeros, square = jnp.zeros_like(gradient), jnp.zeros_like(whitener)
     held, ignored = jnp.full(n, -1, jnp.int32), jnp.zeros(len(rows), bool)
-    first = most_violated(free, held, ignored)
+    first = most_violated(free, ignored)
     s = lax.while_loop(
         lambda s: (s.entering >= 0) & (s.steps < 6 * n + len(rows)),
         pivot,
@@ -105,6 +109,6 @@ def solve_quadratic(
         ),
     )
     # The path from the free minimizer can be long, and leaves its rounding in the held rows.
-    miss = dot(rows, s.x)[s.held] - jnp.where(s.signs > 0, high[s.held], low[s.held])
-    x = s.x - dot(whitener.T, dot(s.inverse.T, jnp.where(s.held >= 0, s.signs * miss, 0)))
+    miss = times(rows, s.x)[s.held] - jnp.where(s.signs > 0, high[s.held], low[s.held])
+    x = s.x - times(whitener.T, times(s.inverse.T, jnp.where(s.held >= 0, s.signs * miss, 0)))
     return x, dot(index[:, None] == s.held, s.signs * s.duals)

@@ -15,6 +15,8 @@ from ..local.base import local_scale
 
 # The share of the local scale within which a point has the multipliers of a solution.
 _NEAR = 1e-4
+# The same within which they bound what a violation can gain.
+_PRICED = 1e-2
 
 
 class Solution(Point):
@@ -51,12 +53,14 @@ class Solution(Point):
     def report(self, task: Task, progress: Progress) -> Report:
         """Prefer this point to an incumbent that is lower only by using up the tolerance."""
         rounding = task.eps**0.6 * jnp.abs(self.fun)
-        same = (self.fun < jnp.inf) & (
-            self.fun - progress.fun <= self.price(progress.violation) + rounding
-        )
+        gap, distance = self.fun - progress.fun, jnp.abs(progress.x - self.x)
+        scale = local_scale(task, self.x)
+        same = (self.fun < jnp.inf) & (gap <= self.price(progress.violation) + rounding)
+        # Where constraints degenerate the multipliers are huge, and price only points nearby.
+        same &= jnp.all(distance <= _PRICED * scale) | (gap <= _NEAR * (1 + jnp.abs(self.fun)))
         preferred = same & (self.violation < progress.violation) & ~progress.on_target(task)
         # An interior method ends just short of a limit, on which its start may have lain.
-        near = jnp.all(jnp.abs(progress.x - self.x) <= _NEAR * local_scale(task, self.x))
+        near = jnp.all(distance <= _NEAR * scale)
         near &= (self.fun < jnp.inf) & (progress.violation <= self.violation)
         return Report(
             multipliers=jnp.where(same | near, self.multipliers, jnp.nan),

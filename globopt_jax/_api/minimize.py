@@ -13,6 +13,7 @@ from .._backend.device import building_for, target_platform
 from .._engine.job import Job, State
 from .._engine.single import UNLIMITED, Single
 from .._engine.solver import Solver
+from .._engine.split.tables import alone
 from .._engine.storage.states import SavedState
 from .._engine.watch import check_time_limit, is_tracing, refuse_when_tracing
 from .._model.layout import is_traced
@@ -21,8 +22,10 @@ from .._model.result import Result
 from .._model.status import Status
 from .._model.validation import make_task
 from .._solvers.certified import IntervalSearch
+from .._solvers.certified.verification import explain_stall
 from .._solvers.default.choice import default_solver
 from . import derivatives
+from .former_default import former_default
 from .watched import open_checkpoint, restored, solve_watched
 
 _solve = jax.jit(derivatives.solve, static_argnames="keep_state")
@@ -93,10 +96,14 @@ def minimize(
     if words.ndim != 1:
         raise ValueError("minimize takes one key. For a run with each of many, use minimize_batch.")
     job = make_job(problem, solver, args, x0, words, max_evals, target)
+    if former := former_default(job.solver, checkpoint, state):
+        job = make_job(problem, former, args, x0, words, max_evals, target)
     with building_for(target_platform((job, state))):
         job = job.replace(state=restored(state, job) if isinstance(state, SavedState) else state)
+        if not (keep_state or is_tracing(job)) and checkpoint is None:
+            job = alone(job)
         if not (progress or history) and time_limit is None and checkpoint is None:
-            return vouched_for(solve_job(job, bool(keep_state)), job.solver)
+            return _explained(solve_job(job, bool(keep_state)), job)
         if is_tracing(job):
             refuse_when_tracing(
                 "minimize",
@@ -112,7 +119,13 @@ def minimize(
         result = solve_watched(
             job, folder, seconds, bool(progress), bool(history), bool(keep_state)
         )
-        return vouched_for(result, job.solver)
+        return _explained(result, job)
+
+
+def _explained(result: Result, job: Job) -> Result:
+    if isinstance(job.solver, IntervalSearch) and not is_tracing((job, result)):
+        explain_stall(job.task, result)
+    return vouched_for(result, job.solver)
 
 
 def vouched_for(result: Result, solver: Solver | None) -> Result:

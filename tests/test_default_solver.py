@@ -149,7 +149,7 @@ def test_fifty_variables_with_many_minima_that_interact_little():
 def test_stops_early_on_an_easy_problem():
     result = go.minimize(go.problems.get("booth").problem)
     assert result.success
-    assert result.nfev < 1500  # Of a budget of 30,000.
+    assert result.nfev < 1000  # Of a budget of 30,000.
 
 
 @pytest.mark.slow

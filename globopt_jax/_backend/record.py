@@ -12,7 +12,12 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MIS
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def added(*, default: Any, static: bool = False) -> Any:
+    """Declare an option that a release lacked. At its default, that release's checkpoints open."""
+    return dataclasses.field(default=default, metadata={"added": True, "static": static})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, added, dataclasses.field))
 class Record:
     """Base of every solver and state. Fields are pytree children unless declared `static()`."""
 

@@ -41,6 +41,8 @@ def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: 
         )
     boxes = {name: getattr(minima, name) for name in ("x", "lower", "upper")}
     trusted = valid & jnp.logical_not(report.faulty)
+    converged = report.at_minimum | (solver._is_local & (own == Status.CONVERGED))
+    usable = trusted & jnp.isfinite(progress.fun) & progress.feasible(task)
     m, equalities = task.constraint_counts
     duals = jnp.full(m + equalities, report.multipliers, task.dtype)
     return Result(
@@ -55,6 +57,8 @@ def conclude(task: Task, solver: Solver, state: Any, progress: Progress, valid: 
         ngev=progress.ngev,
         nit=state.nit,
         ndiff=progress.ndiff,
+        at_minimum=usable & (converged | (status == Status.OPTIMAL)),
+        unexplored=jnp.where(valid, jnp.asarray(report.unexplored, task.dtype), jnp.nan),
         minima=minima.replace(**jax.tree.map(task.layout.unravel, boxes)),
         multipliers=Multipliers(duals[:m], duals[m:]) if task.constrained else None,
     )

@@ -34,6 +34,10 @@ class Report(Record):
     """An evaluated point to return in place of the incumbent."""
     faulty: ArrayLike = False
     """Whether the solver's check of its own claims failed. They are then withdrawn."""
+    at_minimum: ArrayLike = False
+    """Whether a local run converged at the answer. A `LocalSolver` need not say."""
+    unexplored: ArrayLike = jnp.nan
+    """The estimated share of the box that leads to minima not yet seen."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +83,8 @@ class Solver(Record, abc.ABC, Generic[S]):
     """The closed range of each numeric option. None is always allowed, for "choose for me"."""
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}
     """The names that each option of that kind may take."""
+    _is_local: ClassVar[bool] = False
+    """Whether a run is one descent, so that CONVERGED says that it is at a minimum."""
     _takes_many_steps: ClassVar[bool] = False
     """Whether a usual run has so many small steps that it is quicker compiled with the model."""
 

@@ -11,10 +11,19 @@ from .._backend.record import Record
 from . import display
 from .status import Status
 
-_DETAILS = ("violation", "lower_bound", "certified", "nfev", "ngev", "nit")
+_DETAILS = (
+    "violation",
+    "lower_bound",
+    "certified",
+    "nfev",
+    "ngev",
+    "nit",
+    "at_minimum",
+    "unexplored",
+)
 _DIFFERENCED = (
-    "Some derivatives were NaN at finite values and were replaced by finite differences, which "
-    "are less accurate; ndiff counts them."
+    "Some derivatives were replaced by finite differences, which are less accurate, since they "
+    "were NaN at finite values or the model has only a reverse rule; ndiff counts them."
 )
 
 
@@ -74,7 +83,11 @@ class Result(Record):
         state: What `minimize(..., state=)` needs to resume, if `keep_state` asked for it.
         history: The `History`, if `minimize(..., history=True)` asked for it.
         ndiff: How many of the `ngev` evaluations used finite differences, because automatic
-            differentiation gave NaN at a finite value.
+            differentiation gave NaN at a finite value, or has only a reverse rule for a Jacobian.
+        at_minimum: A local run converged at `x`, or `x` is OPTIMAL, whatever ended the search.
+            Where a budget cut the runs short, it says which rows are minima, though perhaps local.
+        unexplored: The default solver's estimate of the share of the box from which a descent ends
+            in a minimum that it has not seen. NaN for other solvers.
     """
 
     x: Any
@@ -92,6 +105,8 @@ class Result(Record):
     state: Any = None
     history: History | None = None
     ndiff: ArrayLike = 0
+    at_minimum: ArrayLike = False
+    unexplored: ArrayLike = np.nan
 
     @property
     def message(self) -> str:
@@ -109,7 +124,7 @@ class Result(Record):
         batch = np.shape(self.status)
         table = display.columns("x", self.x, batch)
         for name in ("fun", "status", "success", *_DETAILS):
-            table[name] = np.ravel(getattr(self, name))
+            table[name] = np.ravel(np.broadcast_to(getattr(self, name), batch))
         table["status"] = np.array([status.name for status in Status])[table["status"]]
         return display.data_frame(table).astype({"status": "category"})
 
@@ -121,6 +136,8 @@ class Result(Record):
         names = ["x", "fun"] if codes.ndim else ["success", "x", "fun"]
         names += ["violation"] if self.multipliers is not None else []
         names += ["lower_bound", "certified"] if np.any(self.lower_bound > -np.inf) else []
+        names += ["at_minimum"] if not np.all(self.success) else []
+        names += ["unexplored"] if not np.all(np.isnan(self.unexplored)) else []
         rows = {name: display.show(getattr(self, name)) for name in names}
         counts: dict[str, ArrayLike] = {"nfev": self.nfev, "ngev": self.ngev, "nit": self.nit}
         counts |= {"ndiff": self.ndiff} if np.any(self.ndiff) else {}
@@ -131,8 +148,8 @@ class Result(Record):
                 name: f"{np.asarray(n).item():,}" for name, n in counts.items()
             }
         title = f"Result of {codes.size:,} instances, {np.sum(self.success):,} successful"
-        if "certified" in rows:
-            rows["certified"] = f"{np.sum(self.certified):,} of {codes.size:,}"
+        for name in rows.keys() & {"certified", "at_minimum"}:
+            rows[name] = f"{np.sum(getattr(self, name)):,} of {codes.size:,}"
         for name, n in counts.items() if codes.size else ():
             rows[name] = f"mean {np.mean(np.asarray(n)):,.1f}, most {np.max(n):,}"
         statuses = {s.name: f"{n:,}. {s.message}" for s, n in _count_statuses(codes)}

@@ -46,9 +46,7 @@ def identify(job: Job, solver: Solver | None, bounds: Any = None) -> Identity:
     settings = _settings_of_primitives([task.objective, task.ineq, task.eq, bounds])
     return {
         "the dtype": str(task.target.dtype),
-        "the solver": _plain(repr(solver))
-        if solver
-        else f"the default, {type(job.solver).__name__}",
+        "the solver": _in_words(solver) if solver else f"the default, {type(job.solver).__name__}",
         "an option of the solver": digest(solver),
         "target": str(task.target),
         "the shape of x": str(task.layout.shapes),
@@ -104,8 +102,17 @@ def digest(value: Any) -> str:
     return _DIGEST + summary.hexdigest()[:32]
 
 
-def _plain(text: str) -> str:
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+def _in_words(solver: Solver) -> str:
+    text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(solver))
+    for field in dataclasses.fields(solver):
+        if _is_unused(solver, field):
+            text = text.replace(f", {field.name}={field.default!r}", "")
+    return text
+
+
+def _is_unused(value: object, field: dataclasses.Field[object]) -> bool:
+    """Whether an option that the first release lacked is at its default, and so does not count."""
+    return bool(field.metadata.get("added") and np.all(getattr(value, field.name) == field.default))
 
 
 def _pieces(value: Any, visited: set[Any]) -> Iterator[Any]:
@@ -157,7 +164,8 @@ def _parts(value: Any, visited: set[Any]) -> Any:
     if isinstance(value, type | types.BuiltinFunctionType | np.ufunc):
         return [value.__name__]
     if dataclasses.is_dataclass(value):
-        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+        fields = (field for field in dataclasses.fields(value) if not _is_unused(value, field))
+        return [getattr(value, field.name, None) for field in fields]
     if type(value).__module__.startswith(f"{_PACKAGE}."):
         return [part for name, part in vars(value).items() if not name.startswith("_")]
     return [type(value).__call__, _settings(value)] if callable(value) else []

@@ -13,7 +13,6 @@ from .archive import Arrays
 # How today's paths were spelled. The rules apply in turn, until the path is one of the file's.
 _FORMER_NAMES = [
     (r"^\.progress", ".tally"),
-    (r"^\.method\.stopping", ".method.wait"),
     (r"\.last_gain\b", ".progress"),
     (r"\.progress\.size$", ".progress.last_gain"),
     (r"^\.method\.origin\.", ".method.base."),
@@ -31,14 +30,28 @@ _ADDED = re.compile(
     r"\.(barren|closing|ndiff|check\.opening|sums\.\w+|scores\.x|epoch\.\w+|stack\.dropped)$"
     r"|\.check\."
     r"|\.(root|factored|factoring|valley_check)$"
+    r"|^\.method\.(returns|coverage|schedule|trend)\.|\.evolution\.(runs|leads)$"
 )
+# The default solver's former stopping rule. A resumed run counts its returns afresh.
+_DROPPED = ".method.wait."
+# The scores of its CMA-ES had room for one batch.
+_GROWN = re.compile(r"\.evolution\.epoch\.population\.scores\.(fun|violation)$")
+
+
+def added_fields(fun: np.ndarray) -> Arrays:
+    """Return the last fields of a `Result`, which format 1 lacked. Their values claim nothing."""
+    return {
+        "ndiff": np.zeros_like(fun, np.int32),
+        "at_minimum": np.zeros_like(fun, bool),
+        "unexplored": np.full_like(fun, np.nan),
+    }
 
 
 def from_outline(outline: str, arrays: Sequence[Array], like: State) -> list[Array]:
     """Return the arrays in today's order, or none if they are of another kind of state."""
     outline = outline.replace(" [0].", " .method.").replace(" [1].", " .tally.")
     _, *paths = re.split(r" (?=\.(?:method|tally|x0)\b)", outline)
-    stored = dict(zip(paths, arrays, strict=False))
+    stored = {p: a for p, a in zip(paths, arrays, strict=False) if not p.startswith(_DROPPED)}
     stored.pop(".x0", None)
     ordered = []
     for keys, leaf in jax.tree.leaves_with_path(like.replace(x0=None)):
@@ -46,7 +59,9 @@ def from_outline(outline: str, arrays: Sequence[Array], like: State) -> list[Arr
         for pattern, spelling in _FORMER_NAMES:
             if former not in stored:
                 former = re.sub(pattern, spelling, former)
-        if former in stored:
+        if former in stored and _GROWN.search(path):
+            ordered.append(np.resize(stored.pop(former), leaf.shape))
+        elif former in stored:
             ordered.append(stored.pop(former))
         elif _ADDED.search(path):
             ordered.append(np.zeros(leaf.shape, leaf.dtype))  # type: ignore[arg-type]

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ..._model.result import Result
 from ..table import Table
+from . import migration
 from .archive import Arrays
 from .folder import Folder, Schedule
 
@@ -54,7 +56,8 @@ class StoredRows:
         index = arrays["index"]
         columns = [array for name, array in arrays.items() if name.isdigit()]
         expected = [((len(index), *a.shape[1:]), a.dtype) for a in self._table.columns]
-        if len(columns) == len(expected) - 1:  # Format 1 lacks the last, `ndiff`.
-            columns.append(np.zeros(len(index), np.int32))
+        added = migration.added_fields(np.zeros(len(index), expected[-1][1]))
+        if isinstance(self._table.results, Result) and len(columns) == len(expected) - len(added):
+            columns += added.values()
         inside = np.all((index >= 0) & (index < len(self._table.columns[0])))
         return columns if inside and [(a.shape, a.dtype) for a in columns] == expected else None

@@ -12,7 +12,7 @@ import numpy as np
 from ..._model.layout import Layout, is_traced
 from ..._model.result import History, Minima, Multipliers, Result
 from ..job import State
-from . import archive
+from . import archive, migration
 from .archive import Arrays
 from .states import SavedState
 
@@ -166,8 +166,8 @@ def _decode(node: Any, arrays: Any) -> Any:
     if kind in _MAPPINGS:
         return _MAPPINGS[kind]((key, _decode(child, arrays)) for key, child in parts)
     fields = {field: _decode(child, arrays) for field, child in parts.items()}
-    if kind == "Result":  # Format 1 had no differences to count.
-        fields.setdefault("ndiff", np.zeros_like(fields["ngev"]))
+    if kind == "Result":
+        fields = migration.added_fields(fields["fun"]) | fields
     return _RECORDS[kind](**fields)
 
 

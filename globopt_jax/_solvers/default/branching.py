@@ -18,12 +18,10 @@ from ..._engine.solver import Report
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Need, Task
 from ..constrained.solution import report_run
-from ..local.base import LocalSolver, LocalState
+from ..local.base import LocalSolver, LocalState, local_scale
 from ..local.descents import choose_local, coincide, worth_going_on
 from ..tree import Stack, Subproblem, is_whole, to_lattice
-
-# The most nodes that wait their turn. Any more are dropped.
-_STACK = 24
+from . import tuning
 
 
 class _Relaxation(Subproblem):
@@ -65,7 +63,9 @@ class _Branching(LocalSolver):
         return self.inner.need(task)  # type: ignore[no-any-return]
 
     def start(self, task: Task, x: Array, reach: Array, seed: Array) -> _State:
-        return self.search(task, x, reach, seed, jnp.zeros(task.n, bool), jnp.inf, 10_000)
+        return self.search(
+            task, x, reach, seed, jnp.zeros(task.n, bool), jnp.inf, tuning.NODES_ALONE
+        )
 
     def search(
         self, task: Task, x: Array, reach: Array, seed: Array, held: Array, cutoff: Any, nodes: Any
@@ -79,7 +79,7 @@ class _Branching(LocalSolver):
             **{**LocalState.at(x), "trial": run.trial},
             run=run,
             node=root,
-            stack=Stack.empty(Rows.like(root, _STACK)),
+            stack=Stack.empty(Rows.like(root, tuning.WAITING_NODES)),
             nodes_left=jnp.asarray(nodes, jnp.int32),
             cutoff=jnp.asarray(cutoff, task.dtype),
             settled=jnp.array(False),
@@ -102,19 +102,17 @@ class _Branching(LocalSolver):
         moved = state.replace(
             x=found.x, fun=found.fun, violation=found.violation, settled=jnp.array(False)
         )
-        state = select(better, moved, state).replace(run=run)
         over = ~worth_going_on(_relaxed(task, state.node), self.inner, run, -jnp.inf)
+        over |= _will_split(task, state.run, run, _goal(task, state))
+        state = select(better, moved, state).replace(run=run)
         state = when(over, lambda state: self._next_node(task, state), state)
         return state.replace(trial=state.run.trial)
 
     def _next_node(self, task: Task, state: _State) -> _State:
         """Go down into a child of the node just solved, or else back to one that waits."""
         run, node = state.run, state.node
-        feasible = lambda at: at.started & (at.violation <= task.constraint_tol)
-        cutoff = jnp.where(feasible(state), jnp.minimum(state.cutoff, state.fun), state.cutoff)
-        goal = jnp.where(cutoff < jnp.inf, cutoff - task.eps**0.6 * jnp.abs(cutoff), jnp.inf)
-        whole = is_whole(task, run.x)
-        splits = feasible(run) & (run.fun < goal) & ~whole
+        goal, feasible, whole = _goal(task, state), _is_feasible(task, run), is_whole(task, run.x)
+        splits = feasible & (run.fun < goal) & ~whole
         seed = random.fold(state.seed, state.nodes_left)
         near, far = _children(task, node, run, seed)
 
@@ -122,7 +120,7 @@ class _Branching(LocalSolver):
         deeper, _ = state.stack.push(far, splits & (far.bound < jnp.inf))
         node, stack = select(splits, (near, deeper), (waiting.top, waiting.without(1)))
 
-        arrived = whole & feasible(run) & (run.status == Status.CONVERGED)
+        arrived = whole & feasible & (run.status == Status.CONVERGED)
         # The end of a run stands for its trials, which may have gained by using up the tolerance.
         arrived &= (run.fun <= state.fun) | (~state.settled & coincide(task, run.x, state.x))
         duals = getattr(run, "multipliers", state.multipliers)
@@ -132,7 +130,7 @@ class _Branching(LocalSolver):
         status = jnp.where(state.started, status, Status.NO_FINITE_VALUE)
         # The limit never interrupts a dive, as only its end gives an integer point.
         going = splits | ((waiting.depth > 0) & (state.nodes_left > 0))
-        reach = jnp.array(0.1, task.dtype)
+        reach = jnp.array(tuning.GLOBAL_REACH, task.dtype)
         following = self.inner.start(_relaxed(task, node), node.x, reach, seed)
         if getattr(run, "check", None) is not None:
             following = self.inner.checked(_relaxed(task, node), following)
@@ -146,6 +144,24 @@ class _Branching(LocalSolver):
 
     def report(self, task: Task, state: _State, progress: Progress) -> Report:
         return report_run(task, state, progress)
+
+
+def _is_feasible(task: Task, at: LocalState) -> Array:
+    return at.started & at.feasible(task)
+
+
+def _goal(task: Task, state: _State) -> Array:
+    """Return the value that a node must be below to be of use."""
+    cutoff = jnp.minimum(state.cutoff, jnp.where(_is_feasible(task, state), state.fun, jnp.inf))
+    return jnp.where(cutoff < jnp.inf, cutoff - task.eps**0.6 * jnp.abs(cutoff), jnp.inf)
+
+
+def _will_split(task: Task, before: LocalState, run: LocalState, goal: Array) -> Array:
+    """Whether a relaxation has all but come to rest between integers, so that more is wasted."""
+    step = jnp.abs(run.x - before.x) / jnp.where(task.width > 0, local_scale(task, run.x), 1)
+    resting = (run.nit > before.nit) & (before.nit > 0) & (jnp.max(step) < tuning.RESTING_STEP)
+    fractional = jnp.max(jnp.abs(run.x - to_lattice(task, run.x))) > tuning.CLEARLY_FRACTIONAL
+    return resting & fractional & _is_feasible(task, run) & (run.fun < goal)
 
 
 def _children(

@@ -14,51 +14,76 @@ from ..._model.task import Evaluation, Task
 from ..local.descents import free_count
 from ..population.base import Epoch
 from ..population.cmaes import CMAES
-from .proposals import BLOCK
+from . import tuning
 
-_METHOD = CMAES(size=BLOCK, doublings=0)
+_METHOD = CMAES(size=tuning.BLOCK, doublings=tuning.DOUBLINGS)
 
 
 def suits(task: Task) -> bool:
-    """Whether it can pay. Hopping does as well in a few variables, and many would take too long."""
-    return 4 <= task.n <= 100 and not task.features and not task.least_squares
+    fewest, most = tuning.EVOLUTION_SIZES
+    return fewest <= task.n <= most and not task.features and not task.least_squares
 
 
 class Evolution(Record):
-    """One run at a time, with a rule of its own for when to end."""
+    """One run at a time, with a small population and a growing one in turn (Hansen 2009).
+
+    Attributes:
+        idle: Batches since the best value of this run fell.
+        rival: The incumbent's value when the run began.
+        spent: The evaluations of all runs.
+        leads: Whether the latest run ended at the best value.
+    """
 
     epoch: Epoch
     idle: Array
-    """Generations since the best value fell."""
     rival: Array
-    """The incumbent's value when the run began."""
     active: Array
     spent: Array
-    """The evaluations of all runs."""
+    runs: Array
+    leads: Array
 
     @classmethod
-    def idle_at(cls, task: Task, seed: Array) -> Self:
-        zero, centre = jnp.int32(0), random.uniform(seed, (task.n,), task.dtype)
-        epoch = Epoch.of(task, _METHOD.populate(task, 0.25 + 0.5 * centre, seed, zero), seed)
-        return cls(epoch, zero, jnp.zeros((), task.dtype), jnp.array(False), zero)
+    def idle_at(cls, task: Task, seed: Array, runs: Array) -> Self:
+        zero, no = jnp.int32(0), jnp.array(False)
+        centre = 0.25 + 0.5 * random.uniform(seed, (task.n,), task.dtype)
+        doublings = jnp.where(runs % 2 == 0, 0, runs // 2 % tuning.DOUBLINGS + 1)
+        epoch = Epoch.of(task, _METHOD.populate(task, centre, seed, doublings), seed)
+        return cls(epoch, zero, jnp.zeros((), task.dtype), no, zero, runs, no)
 
     def begin_if_due(self, task: Task, seed: Array, rugged: Array, progress: Progress) -> Self:
-        """Start a run once hopping has had its chance, and keep to a third of the evaluations."""
-        due = rugged & (progress.nfev > 2_000 + 200 * free_count(task) + 3 * self.spent)
-        begun = self.idle_at(task, seed).replace(
-            rival=progress.fun, active=jnp.array(True), spent=self.spent
+        """Start a run once hopping has had its share of the evaluations."""
+        ratio = jnp.where(self.leads, tuning.LEADING_EVOLUTION_RATIO, tuning.EVOLUTION_RATIO)
+        hopped = progress.nfev - self.spent - tuning.evolution_delay(free_count(task))
+        begun = self.idle_at(task, seed, self.runs).replace(
+            rival=progress.fun,
+            active=jnp.array(True),
+            spent=self.spent,
+            runs=self.runs + 1,
+            leads=self.leads,
         )
-        return select(due, begun, self)
+        return select(rugged & (ratio * hopped > self.spent), begun, self)
+
+    def reviewed(self, evolved: Array, gained: Array, reached: Array) -> Self:
+        """Take in how a round ended, which was one of CMA-ES if it `evolved`."""
+        return self.replace(
+            leads=jnp.where(evolved, gained | reached, self.leads & ~gained),
+            # A population that was large enough to return to the best minimum is used again.
+            runs=self.runs - (evolved & reached & ~gained),
+        )
 
     def ask(self, task: Task) -> Request:
         return _METHOD.ask_batch(task, self.epoch)
 
     def tell(self, task: Task, found: Evaluation) -> Self:
-        epoch = _METHOD.tell_batch(task, self.epoch, found)
+        ready, epoch = _METHOD.is_ready(self.epoch), _METHOD.tell_batch(task, self.epoch, found)
         best = epoch.best.fun
-        idle = jnp.where(best < self.epoch.best.fun, 0, self.idle + 1)
-        # Only a run that leads is worth full precision.
-        tolerance = jnp.where(best < self.rival, task.eps**0.6, 1e-3) * task.width
-        over = _METHOD.gathered(found.x, tolerance) | jnp.all(found.rank == best)
-        active = ~over & (idle < 20 + 3 * free_count(task))
-        return self.replace(epoch=epoch, idle=idle, active=active, spent=self.spent + BLOCK)
+        idle = jnp.where(best < self.epoch.best.fun, 0, self.idle + ready)
+        gathered = lambda share: _METHOD.gathered(found.x, share * task.width)
+        spread = jnp.max(found.rank) - jnp.min(found.rank)
+        over = gathered(task.eps**0.75) | (spread <= task.eps**0.6 * jnp.abs(best))
+        over |= gathered(tuning.TRAILING_WIDTH) & (
+            best - tuning.TRAILING_SPREADS * spread > self.rival
+        )
+        patient = idle < tuning.idle_generations(free_count(task)) << epoch.population.level
+        spent = self.spent + tuning.BLOCK * jnp.asarray(ready, jnp.int32)
+        return self.replace(epoch=epoch, idle=idle, active=~(over & ready) & patient, spent=spent)

@@ -7,17 +7,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._backend.pool import select
-from ..._engine.progress import Progress
 from ..._model.point import Point
 from ..._model.task import Task
 from ..local.descents import free_count
+from . import tuning
 
 
 class HopOrigin(Point):
     """The point that the local moves start from.
 
-    It is the incumbent until that stops paying. Then it is a fresh minimum, which the moves improve
-    for as long as they can, and then the incumbent again. That leads out of a false funnel.
+    It is the incumbent until hops from it stop finding lower minima. Then it is `roaming`: a fresh
+    minimum, which the hops improve until they fail too or arrive at the best value. Such a search
+    is independent of the earlier ones, so it can confirm their result or find another funnel.
     Its `violation` is only the part beyond the tolerance.
     """
 
@@ -40,18 +41,29 @@ class HopOrigin(Point):
         if not task.constrained:
             return rival.fun < self.fun
         excess, fun = rival.ranking(task)
-        return (excess < 0.99 * self.violation) | ((excess == self.violation) & (fun < self.fun))
+        return (excess < tuning.ORIGIN_VIOLATION_GAIN * self.violation) | (
+            (excess == self.violation) & (fun < self.fun)
+        )
+
+    def is_improved(self, task: Task, end: Point) -> Array:
+        return self.is_beaten(task, end.replace(fun=end.fun + task.eps**0.5 * jnp.abs(end.fun)))
 
     def following(
-        self, task: Task, run: Point, left: Array, gained: Array, progress: Progress
+        self, task: Task, end: Point, improved: Array, arrived: Array, gained: Array, best: Point
     ) -> Self:
-        """Return the origin after a round, whose run has `left` the basin of this one or not."""
-        margin = task.eps**0.5 * jnp.abs(run.fun)
-        improved = left & self.is_beaten(task, run.replace(fun=run.fun + margin))
-        moved = self.at(task, run, self.roaming)
-        origin = select(improved, moved, self.replace(idle=self.idle + 1))
-        # The square gives each axis several scans when there are many.
+        """Return the origin after a round.
+
+        Its descent may have `improved` on the origin, `arrived` at the best minimum by hops from
+        elsewhere, or `gained` on that minimum.
+        """
+        origin = select(
+            improved, self.at(task, end, self.roaming), self.replace(idle=self.idle + 1)
+        )
         n = free_count(task)
-        tired = origin.idle > 16 + 2 * n + n**2 // 7
-        vacant, home = self.vacant(task, origin.x, True), self.at(task, progress, False)
-        return select(gained | (tired & origin.roaming), home, select(tired, vacant, origin))
+        tired = origin.idle > tuning.hopping_rounds(n)
+        vacant, home = self.vacant(task, origin.x, True), self.at(task, best, False)
+        revisit = home.replace(idle=tuning.hopping_rounds(n) - tuning.revisiting_rounds(n))
+        origin = select(
+            arrived, revisit, select(tired, select(origin.roaming, home, vacant), origin)
+        )
+        return select(gained, home, origin)

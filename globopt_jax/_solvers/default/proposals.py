@@ -7,15 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._backend import random
+from ..._backend.linalg import times_transpose
 from ..._backend.sobol import Sobol
 from ..._model.task import Evaluation, Task
 from ..local.base import local_scale
 from ..local.descents import Archive
-
-BLOCK = 32
-
-# How far below the bound the magnitudes reach, in a range that includes zero.
-_DEPTH_AT_ZERO = math.log(1e6)
+from . import tuning
+from .tuning import BLOCK
 
 
 def _one_sign(task: Task) -> Array:
@@ -26,7 +24,7 @@ def _by_magnitude(task: Task, u: Array) -> Array:
     """Map the unit cube onto the box, in order, giving each decade of magnitude an equal share."""
     negative = jnp.where(task.lower >= 0, 0, jnp.where(task.upper <= 0, 1, 0.5)).astype(u.dtype)
     ratio = jnp.abs(jnp.log(jnp.abs(task.upper)) - jnp.log(jnp.abs(task.lower)))
-    depth = jnp.where(_one_sign(task), ratio, _DEPTH_AT_ZERO)
+    depth = jnp.where(_one_sign(task), ratio, tuning.DECADES_AT_ZERO * math.log(10))
     inward = jnp.where(u < negative, u, 1 - u) * jnp.where(negative == 0.5, 2, 1)
     return task.clip(jnp.where(u < negative, task.lower, task.upper) * jnp.exp(-inward * depth))
 
@@ -36,7 +34,7 @@ def _spread(task: Task, u: Array, draws: Array) -> Array:
 
     A range of one sign usually belongs to a scale, such as a rate, and is mostly sampled as one.
     """
-    share = jnp.where(_one_sign(task), 0.7, 0.2)
+    share = jnp.where(_one_sign(task), tuning.BY_MAGNITUDE_ONE_SIGN, tuning.BY_MAGNITUDE_OTHERWISE)
     return jnp.where(draws < share, _by_magnitude(task, u), task.from_unit(u))
 
 
@@ -50,10 +48,22 @@ def at_random(task: Task, draws: Array) -> Array:
     return _spread(task, draws, jnp.roll(draws, 1, axis=0))
 
 
-def along_axis(task: Task, centre: Array, axis: Array, draws: Array) -> Array:
-    """Return points in order across the box, on the line through `centre` along a one-hot axis."""
+def uniform(task: Task, draws: Array) -> Array:
+    """Return independent uniform points, of which only the first is meant to be used."""
+    return task.from_unit(draws)
+
+
+def along_axis(task: Task, centre: Array, axis: Array, draws: Array, near: Array) -> Array:
+    """Return points in order on the line through `centre` along a one-hot axis.
+
+    They cross the box or, if `near`, a part around `centre`, which resolves closer minima.
+    """
     u = (jnp.arange(BLOCK, dtype=task.dtype)[:, None] + draws[0]) / BLOCK
-    return jnp.where(axis, _spread(task, u, draws[1]), centre)
+    least, most = tuning.NEAR_SPAN
+    span = least * (most / least) ** draws[2] * local_scale(task, centre)
+    low, high = task.clip(centre - span), task.clip(centre + span)
+    line = jnp.where(near, low + u * (high - low), _spread(task, u, draws[1]))
+    return jnp.where(axis, line, centre)
 
 
 def around(task: Task, centre: Array, radius: Array, draws: Array) -> Array:
@@ -64,7 +74,9 @@ def around(task: Task, centre: Array, radius: Array, draws: Array) -> Array:
     if task.integer is not None:
         # A short step would round to nothing, so one or two of the integers also move by 1.
         integer = task.integer_mask
-        chance = 1.5 / (1 + jnp.sum(integer & (task.width > 0)).astype(task.dtype))
+        chance = tuning.INTEGERS_MOVED / (
+            1 + jnp.sum(integer & (task.width > 0)).astype(task.dtype)
+        )
         toss = 2 * jnp.roll(draws, 1, axis=0) - 1
         step += jnp.where(integer & (jnp.abs(toss) < chance), jnp.sign(toss), 0)
     return _reflect(task, centre + step)
@@ -75,6 +87,13 @@ def by_analogy(task: Task, centre: Array, archive: Archive, seed: Array) -> Arra
     known = jnp.maximum(jnp.sum(archive.fun < jnp.inf), 1).astype(jnp.uint32)
     a, b = (archive.x[rows % known] for rows in random.bits(seed, (2, BLOCK)))
     return _reflect(task, centre + (a - b))
+
+
+def between(task: Task, archive: Archive, seed: Array) -> Array:
+    """Return weighted means of the known minima, which lie around the bottom of a funnel."""
+    weights = random.uniform(seed, (BLOCK, len(archive.fun)), task.dtype) * (archive.fun < jnp.inf)
+    weights /= jnp.sum(weights, axis=1, keepdims=True)
+    return task.clip(times_transpose(weights, archive.x.T))
 
 
 def _reflect(task: Task, x: Array) -> Array:
@@ -113,7 +132,8 @@ def elsewhere_on_axis(
     wanted = (values <= left) & (values <= right) & ~beside
     if task.integer is not None:
         moved = jnp.any((points != centre) & task.integer_mask, axis=1)
-        wanted = (wanted & jnp.any(points != centre, axis=1)) | (moved & (draws[:, 0] < 0.3))
+        drawn = moved & (draws[:, 0] < tuning.INTEGER_AXIS_CANDIDATES)
+        wanted = (wanted & jnp.any(points != centre, axis=1)) | drawn
     if task.constrained:
         # The constraints hide most dips, which a run finds by moving the other variables too.
         wanted |= (index == jnp.argmax(draws[:, 0])) & jnp.any(points != centre, axis=1)

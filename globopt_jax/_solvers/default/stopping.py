@@ -1,75 +1,98 @@
-"""When `BasinSearch` stops: the more it has been surprised, the longer it waits for a gain."""
+"""When `BasinSearch` stops.
 
-from typing import Any, Self
+After N descents that found w distinct minima, the expected share of the box that leads to others is
+
+    w (w + 1) / (N (N - 1))
+
+(Boender and Rinnooy Kan 1987). Hundreds of minima cannot be listed, so w is capped, and the search
+must also keep returning to its best value. If r independent searches have done so in the M rounds
+since that value was found, the chance that the next round finds a lower one is taken to be
+
+    2 log2(1 + w) / (M r),
+
+which for a single minimum is the first formula again. The logarithm is fitted, not derived. The
+search stops when both are at most `1 - confidence`.
+"""
+
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from ..._backend.pool import select
 from ..._backend.record import Record
-from ..._engine.progress import Progress
+from ..._model.point import Point
 from ..._model.task import Task
-from ..local.descents import LastGain, Outcome, coincide, free_count
+from ..local.descents import coincide, free_count
+from . import tuning
 
-_LEVELS = 16
 
+class Returns(Record):
+    """The best value so far, and how often independent searches have ended there.
 
-class StoppingRule(Record):
-    last_gain: LastGain
+    Attributes:
+        fun, excess: That value, and the violation beyond the tolerance at its point.
+        scale: The least height of a screened start above the best value, or 0.
+        count: The searches that ended there, the first included. 0 until there is a value.
+        rounds: The rounds since it was found. Batches of CMA-ES and nodes of trees count too.
+    """
+
+    fun: Array
+    excess: Array
+    scale: Array
+    count: Array
     rounds: Array
-    """Rounds since the last gain."""
-    surprises: Array
-    """How many runs have ended neither in a known minimum nor at a known level."""
-    levels: Array
-    """The values, or else the violations, at which the latest of those ended."""
 
     @classmethod
-    def start(cls, task: Task) -> Self:
-        zero = jnp.int32(0)
-        return cls(LastGain.none(task), zero, zero, jnp.full(_LEVELS, jnp.inf, task.dtype))
+    def none(cls, task: Task) -> Self:
+        zero = jnp.zeros((), task.dtype)
+        return cls(zero, zero, zero, jnp.int32(0), jnp.int32(0))
 
-    def after(
-        self, task: Task, run: Any, outcome: Outcome, progress: Progress
-    ) -> tuple[Self, Array]:
-        """Take in a round, and say whether it brought a gain."""
-        last_gain, gained = self.last_gain.after(task, progress)
-        if task.constrained:
-            # A run into the best minimum can gain a little by using up the tolerance.
-            gained &= ~(outcome.repeated & coincide(task, run.x, progress.x))
-            last_gain = last_gain.replace(
-                nfev=jnp.where(gained, last_gain.nfev, self.last_gain.nfev)
-            )
+    def tolerance(self, task: Task) -> Array:
+        """Return the difference from the best value that counts as none, even if that is 0."""
+        rounding = task.eps**0.45 if task.constrained else task.eps**0.6
+        return rounding * jnp.abs(self.fun) + tuning.SAME_VALUE * self.scale
 
-        # Runs that end all over one plateau, well above the best value, are no news.
-        infeasible = task.excess(run.violation) > 0
-        level = jnp.where(infeasible, run.violation, run.fun)
-        height = level - jnp.where(infeasible, 0, progress.fun)
-        familiar = jnp.any(jnp.abs(self.levels - level) < 0.01 * height) & progress.feasible(task)
-        surprised = outcome.ended & ~outcome.repeated & ~familiar
-        slot = surprised & (jnp.arange(_LEVELS) == self.surprises % _LEVELS)
-        return self.replace(
-            last_gain=last_gain,
-            rounds=jnp.where(gained, 0, self.rounds + 1),
-            surprises=self.surprises + surprised,
-            levels=jnp.where(slot, level, self.levels),
-        ), gained
+    def is_beaten(self, task: Task, best: Point) -> Array:
+        excess = task.excess(best.violation)
+        lower = (best.fun < self.fun - self.tolerance(task)) & (excess == 0)
+        nearer = excess < tuning.VIOLATION_GAIN * self.excess
+        return (best.fun < jnp.inf) & ((self.count == 0) | lower | nearer)
 
-    def excusing(self, evaluations: int) -> Self:
-        """Leave some evaluations out of the wait."""
-        return self.replace(
-            last_gain=self.last_gain.replace(nfev=self.last_gain.nfev + evaluations)
-        )
+    def is_reached(self, task: Task, end: Point, best: Point) -> Array:
+        """Whether a descent ended at the best point, or at its value."""
+        level = (end.fun <= self.fun + self.tolerance(task)) & (self.count > 0)
+        level &= (self.excess == 0) & (task.excess(end.violation) == 0)
+        return level | coincide(task, best.x, end.x)
 
-    def is_over(self, task: Task, patience: Array, progress: Progress) -> Array:
-        n, more = free_count(task).astype(task.dtype), (self.surprises - 1).astype(task.dtype)
-        longest = 5_000 + 1_500 * n
-        if task.integer is not None:
-            integer = task.integer_mask
-            choices = jnp.prod(jnp.where(integer, task.width + 1, 1))
-            each = jnp.where(jnp.any(~integer & (task.width > 0)), 500, 20)
-            longest = jnp.minimum(longest, 600 + 100 * n + each * choices)
-        elif task.constrained:
-            # These runs differ too much in length for evaluations to measure the search.
-            longest = jnp.where(self.rounds > patience * (24 + 2 * n + 14 * more), 0, longest)
-        if task.integer is not None or not task.constrained:
-            longest = jnp.minimum(longest, 600 + 100 * n + 1_500 * more)
-        return (more >= 0) & (progress.nfev - self.last_gain.nfev > patience * longest)  # type: ignore[no-any-return]
+    def older(self, rounds: ArrayLike) -> Self:
+        return self.replace(rounds=self.rounds + rounds)
+
+    def after(self, task: Task, best: Point, gained: Array, returned: Array, height: Array) -> Self:
+        """Take in a round, whose start lay at some `height` above the best value."""
+        scale = jnp.where(self.scale > 0, jnp.minimum(self.scale, height), height)
+        scale = jnp.where((height > 0) & (height < jnp.inf), scale, self.scale)
+        fresh = type(self)(best.fun, task.excess(best.violation), scale, jnp.int32(1), jnp.int32(0))
+        older = self.replace(scale=scale, count=self.count + returned, rounds=self.rounds + 1)
+        return select(gained, fresh, older)
+
+
+def is_over(
+    task: Task,
+    returns: Returns,
+    rounds: Array,
+    minima: Array,
+    confidence: ArrayLike,
+    patience: ArrayLike,
+) -> Array:
+    """Whether to stop after `rounds` that found so many `minima`. `patience` divides the counts."""
+    n, m, r, w = (a.astype(task.dtype) for a in (rounds, returns.rounds, returns.count - 1, minima))
+    n = jnp.maximum(n, m)
+    risk = (1 - jnp.asarray(confidence)) / jnp.square(patience)
+    listed = jnp.minimum(w, tuning.LISTABLE_MINIMA)
+    covered = listed * (listed + 1) <= risk * n * (n - 1)
+    confirmed = 2 * jnp.log2(1 + w) <= risk * m * r
+    # Until a point is feasible there is no value to return to, and a stop claims no success.
+    given_up = (risk > 0) & (m > patience * tuning.infeasible_rounds(free_count(task)))
+    return (returns.count > 0) & jnp.where(returns.excess > 0, given_up, covered & confirmed)

@@ -7,7 +7,7 @@ and `advance` takes in what was found there.
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -54,6 +54,8 @@ class LocalState(Point):
 
 class LocalSolver(Solver[Any]):
     """A method that global solvers can run from starts of their choosing."""
+
+    _is_local: ClassVar = True
 
     @property
     def needs_box(self) -> bool:

@@ -11,6 +11,7 @@ from ..._backend.record import Record, static
 from ..._engine.progress import Progress
 from ..._engine.request import Request
 from ..._engine.solver import Phase, Report
+from ..._model.point import Point
 from ..._model.result import Minima
 from ..._model.status import RUNNING, Status
 from ..._model.task import Evaluation, Task
@@ -75,6 +76,14 @@ class Archive(Record):
     def matches(self, task: Task, x: Array) -> Array:
         """Return which of the minima are the same as `x`."""
         return coincide(task, x, self.x) & (self.fun < jnp.inf)
+
+    def holds(self, task: Task, point: Point) -> Array:
+        """Whether a point is one of the minima, but for the error of a converged run."""
+        error = task.eps**0.5
+        level = jnp.abs(self.fun - point.fun) <= error * jnp.abs(point.fun)
+        # Where the least value is 0, only the place can be compared.
+        near = jnp.all(jnp.abs(self.x - point.x) <= error * local_scale(task, point.x), axis=1)
+        return jnp.any(self.matches(task, point.x) & (level | near))
 
     def add(self, task: Task, x: Array, fun: Array, where: Array) -> tuple[Self, Array, Array]:
         """Record a minimum. Also say whether it was new, and whether it was worth a row."""
@@ -172,7 +181,10 @@ class Descents(Record):
 
     def report(self, task: Task, progress: Progress) -> Report:
         report = Report() if self.best is None else self.best.report(task, progress)
-        return report.replace(minima=self.archive.ranked())
+        answer = progress if report.answer is None else report.answer
+        return report.replace(
+            minima=self.archive.ranked(), at_minimum=self.archive.holds(task, answer)
+        )
 
 
 def descent_phase(

@@ -150,7 +150,9 @@ class Multistart(Solver[_State]):
             descents=descents.begin(task, self.local, x, reach, seed, begin),
         )
         barren = jnp.where(round.fruitful, 0, state.barren + 1)
-        patience = jnp.where(progress.feasible(task), self.patience, _INFEASIBLE_FACTOR * self.patience)
+        patience = jnp.where(
+            progress.feasible(task), self.patience, _INFEASIBLE_FACTOR * self.patience
+        )
         patience = patience * _tie_factor(task, descents.archive)
         done = ~begin & (barren >= patience) & (progress.fun < jnp.inf)
         return state.replace(

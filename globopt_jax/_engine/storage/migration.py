@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -60,7 +61,7 @@ def from_outline(outline: str, arrays: Sequence[Array], like: State) -> list[Arr
             if former not in stored:
                 former = re.sub(pattern, spelling, former)
         if former in stored and _GROWN.search(path):
-            ordered.append(np.resize(stored.pop(former), leaf.shape))
+            ordered.append(jnp.resize(stored.pop(former), leaf.shape))
         elif former in stored:
             ordered.append(stored.pop(former))
         elif _ADDED.search(path):

@@ -33,7 +33,7 @@ class StandIn(Record):
         raise NeedsModel
 
     __call__ = _refuse
-    consts = trace = has_black_box = property(_refuse)
+    consts = trace = has_black_box = has_loop = property(_refuse)
 
 
 def outline(task: Task) -> Task:

@@ -22,7 +22,7 @@ class Move(enum.IntEnum):
     UNIFORM = 6
     """One uniform point. Only these descents measure the volume of basins."""
     UNSCREENED = 7
-    """One point drawn as for ANYWHERE. Far from the feasible set, a value says little."""
+    """One point, partly on the bounds. Far from the feasible set, a value says little."""
     EVOLUTION = 8
     """A run of CMA-ES, which has a share of the evaluations and not of the rounds."""
 

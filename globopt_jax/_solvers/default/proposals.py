@@ -44,8 +44,14 @@ def anywhere(task: Task, sequence: Sobol, number: Array, draws: Array) -> Array:
 
 
 def at_random(task: Task, draws: Array) -> Array:
-    """Return independent points, of which only the first is meant to be used."""
-    return _spread(task, draws, jnp.roll(draws, 1, axis=0))
+    """Return independent points, of which only the first is meant to be used.
+
+    A random share of the coordinates is put on a bound. The minima of concave terms lie there, and
+    their basins are often small.
+    """
+    points = _spread(task, draws, jnp.roll(draws, 1, axis=0))
+    on_bound = jnp.roll(draws, 2, axis=0) < draws[1, 0]
+    return jnp.where(on_bound, jnp.where(draws < 0.5, task.lower, task.upper), points)
 
 
 def uniform(task: Task, draws: Array) -> Array:

@@ -90,6 +90,8 @@ def is_over(
     n, m, r, w = (a.astype(task.dtype) for a in (rounds, returns.rounds, returns.count - 1, minima))
     n = jnp.maximum(n, m)
     risk = (1 - jnp.asarray(confidence)) / jnp.square(patience)
+    if task.constrained and task.integer is None:
+        w += tuning.SUSPECTED_MINIMA
     listed = jnp.minimum(w, tuning.LISTABLE_MINIMA)
     covered = listed * (listed + 1) <= risk * n * (n - 1)
     confirmed = 2 * jnp.log2(1 + w) <= risk * m * r

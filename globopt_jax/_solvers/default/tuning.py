@@ -155,6 +155,8 @@ their places to this share of the box."""
 TRACKED_MINIMA = 64
 LISTABLE_MINIMA = 10
 """The most minima that the search tries to find all of."""
+SUSPECTED_MINIMA = 1
+"""Minima assumed beyond those found, under constraints, whose corners make small basins."""
 VIOLATION_GAIN = 0.9
 """The factor by which a violation must fall to count as progress."""
 

@@ -15,7 +15,8 @@ from ..local.base import local_scale
 
 # The share of the local scale within which a point has the multipliers of a solution.
 _NEAR = 1e-4
-# The same within which they bound what a violation can gain.
+# The same within which they bound what a violation can gain. Further off, a gain is put down to a
+# violation only if it is at least this share of the price.
 _PRICED = 1e-2
 
 
@@ -40,7 +41,8 @@ class Solution(Point):
         return 2 * violation * jnp.nansum(jnp.abs(self.multipliers))
 
     def is_better_than(self, other: "Solution") -> Array:
-        return self.fun + self.price(self.violation - other.violation) < other.fun
+        """Compare the values at no violation. Each point's multipliers price only its own."""
+        return self.fun + self.price(self.violation) < other.fun + other.price(other.violation)
 
     def absorbs(self, task: Task, run: Any) -> Array:
         """Whether a run has come so near, with nothing better, that it need not go on."""
@@ -55,9 +57,11 @@ class Solution(Point):
         rounding = task.eps**0.6 * jnp.abs(self.fun)
         gap, distance = self.fun - progress.fun, jnp.abs(progress.x - self.x)
         scale = local_scale(task, self.x)
-        same = (self.fun < jnp.inf) & (gap <= self.price(progress.violation) + rounding)
-        # Where constraints degenerate the multipliers are huge, and price only points nearby.
-        same &= jnp.all(distance <= _PRICED * scale) | (gap <= _NEAR * (1 + jnp.abs(self.fun)))
+        price = self.price(progress.violation)
+        same = (self.fun < jnp.inf) & (gap <= price + rounding)
+        # Where constraints degenerate, the multipliers are huge and would excuse any other minimum.
+        elsewhere = jnp.any(distance > _PRICED * scale) & (gap > _NEAR * (1 + jnp.abs(self.fun)))
+        same &= ~elsewhere | (gap >= _PRICED * price)
         preferred = same & (self.violation < progress.violation) & ~progress.on_target(task)
         # An interior method ends just short of a limit, on which its start may have lain.
         near = jnp.all(distance <= _NEAR * scale)

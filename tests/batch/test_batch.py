@@ -236,9 +236,13 @@ def test_slow_instances_do_not_hold_up_the_lanes(accelerator, monkeypatch):
 
 def test_stopping_keeps_what_is_finished_and_retry_does_the_rest(form, pace, solved):
     whole = solve(shifts(101), **form)
-    pace(50, segments=5)
-    cut = solve(shifts(101), time_limit=1, **form)
-    done = cut.status != Status.TIME_LIMIT
+    # A stop may happen to fall between instances in every lane.
+    for segments in range(5, 15):
+        pace(50, segments=segments)
+        cut = solve(shifts(101), time_limit=1, **form)
+        done = cut.status != Status.TIME_LIMIT
+        if cut.nfev[~done].any():
+            break
     assert 0 < done.sum() < 101
     assert_identical(rows(cut, done), rows(whole, done))
     assert not cut.success[~done].any()

@@ -10,7 +10,7 @@ import scipy.optimize
 
 import globopt_jax as go
 from globopt_jax._model.validation import make_task
-from globopt_jax._solvers.certified import bounding, central_path, pruning, structured
+from globopt_jax._solvers.certified import bounding, central_path, pruning, relaxation, structured
 from globopt_jax._solvers.certified.problem_graph import ProblemGraph
 from globopt_jax._solvers.certified.stages import Stage
 from globopt_jax.interval import Interval
@@ -173,3 +173,13 @@ def test_jobs_that_must_not_overlap():
         lambda x: weight @ x[:4], [0] * 10, np.where(integer, 1, 20), ineq=apart, integer=integer
     )
     proved(problem, least, 5000)
+
+
+@pytest.mark.parametrize("test", [pruning.mean_value, pruning.linear_inequality])
+def test_a_relaxation_expands_its_tests_inside_the_box_wherever_the_reference_is(test):
+    problem = go.Problem(lambda x: jnp.sin(x[0]), [0], [6], ineq=lambda x: x[0] - 5.5)
+    model = ProblemGraph(make_task(problem, (), None))
+    stage = stage_of(model, relaxation.relaxation_plan(model, [test]))
+    box, value, *_ = stage(Interval([[4.7]], [[4.8]]), jnp.array([-0.5]), jnp.zeros((1, 1)))
+    assert value.lower[0, 0] <= -1
+    assert box.contains(1.5 * np.pi).all()

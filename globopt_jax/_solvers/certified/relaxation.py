@@ -49,7 +49,9 @@ def relaxation_plan(model: ProblemGraph, tests: Sequence[pruning.Test]) -> Plan:
     holds = [ops.STEP(0, g.value) for g in model.ineq] + [ops.EQUAL(h.value, 0) for h in model.eq]
     feasible = ops.all_of(graph, [model.defined, *holds])
     ceiling = ops.select(feasible, model.f.value, ops.whole_line(graph))
-    outputs = [*combine(Scope(model, reference), tests), table, gradients, [ceiling]]
+    # The reference may lie outside the box, but a mean-value form holds only about a point inside.
+    centre = list(map(ops.CLAMP, reference, x))
+    outputs = [*combine(Scope(model, centre), tests), table, gradients, [ceiling]]
     return Plan([x, [model.cutoff], reference], outputs, values)
 
 

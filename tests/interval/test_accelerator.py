@@ -13,7 +13,7 @@ from globopt_jax._backend.fence import fence
 from globopt_jax._engine.split.tables import alone
 from globopt_jax.interval import Interval
 from globopt_jax.interval._contractors.frontier import Boxes, Frontier, bisect
-from globopt_jax.interval._programs import forms, straight
+from globopt_jax.interval._programs import contact, forms, straight
 from globopt_jax.interval._programs import operations as ops
 from globopt_jax.interval._programs.code import Routine, is_fixed, translate
 from globopt_jax.interval._programs.dataflow import Dataflow
@@ -135,6 +135,14 @@ def test_a_chosen_number_is_read_only_after_it_has_passed_through_memory():
             assert layer_of[value] >= layer_of[operand] + chosen
             checked += chosen
     assert checked > 10
+
+
+def test_a_slope_and_its_remainder_read_one_copy_of_their_weight():
+    a, b = Graph().inputs(2)
+    weight = ops.EXP(a)
+    outputs = [contact.MODERATE(weight), contact.WITH_REST(weight, a, b)]
+    flow = Dataflow.of(translate(Routine([a, b], outputs), [], is_fixed))
+    assert straight.layers(flow) == [[flow.first], list(flow.outputs)]
 
 
 def test_lanes_keep_the_same_pool_as_a_cpu_core():

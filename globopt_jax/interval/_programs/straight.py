@@ -17,6 +17,7 @@ from ..._backend.fence import fence
 from . import derivatives
 from . import operations as ops
 from .code import MULTIPLY_ADD, NEGATE, SUBTRACT, RuleSet
+from .contact import WITH_REST
 from .dataflow import Dataflow, on_rows
 from .graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Operation
 
@@ -41,11 +42,14 @@ def _may_choose(operation: Operation) -> bool:
 def layers(flow: Dataflow) -> list[list[int]]:
     """The values of each layer, operands first. None is read in the layer that chose it."""
     chooses = [_may_choose(rule.operation) for rule in flow.rules]
+    # `WITH_REST` chooses again the slope that `MODERATE` chose, so both must read the same copy.
+    repeats = [rule.operation is WITH_REST for rule in flow.rules]
+    weights = {step.operands[0] for step in flow.steps if repeats[step.opcode]}
     readable_from: dict[int, int] = {}
     found = collections.defaultdict(list)
     for value, step in flow.numbered.items():
         layer = max(readable_from.get(operand, 0) for operand in step.operands)
-        readable_from[value] = layer + chooses[step.opcode]
+        readable_from[value] = layer + (chooses[step.opcode] or value in weights)
         found[layer].append(value)
     return [found[layer] for layer in range(len(found))]
 

@@ -270,6 +270,15 @@ def test_a_guard_that_gives_the_limit_leaves_the_function_smooth():
     assert not enclosed(lambda a, b: jnp.where(a == 0, 1, a / jnp.sin(a)), [3, 0], [4, 0]).defined
 
 
+@pytest.mark.parametrize("k", [1, 2])
+def test_a_guard_keeps_its_value_where_a_pole_is_left_uncancelled(k):
+    def fun(a, b):
+        return 2 * jnp.where(a**k == 0, 0, a ** (2 * k) / jnp.expm1(a**k * jnp.tanh(a) ** k))
+
+    found = enclosed(fun, [-0.1, 0], [0.1, 0])
+    assert found.value.lower <= 0 and not found.continuous
+
+
 def test_interp_has_its_exact_range_and_the_hull_of_its_slopes():
     found = enclosed(lambda a, b: jnp.interp(a, KNOTS, HEIGHTS), [-0.5, 0], [1, 0])
     np.testing.assert_allclose(ends(found.value), [-2, 0.25])

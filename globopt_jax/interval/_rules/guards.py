@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from .._programs import operations as ops
-from .._programs.graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Node
+from .._programs.graph import ADD, MULTIPLY, RECIPROCAL, SQUARE, Node, Sign
 from .._programs.regularity import join, on_taken_branch
 from .._programs.special import EXPREL, SINC
 from . import quotients
@@ -70,15 +70,15 @@ def _conjuncts(conditions: Iterable[Node]) -> Iterator[Node]:
 
 
 def _simplified(node: Node, old: Node, new: Node) -> Node | None:
-    """`node` with `new` for `old`, by exact identities; None if that meets a pole."""
+    """`node` with `new` for `old`, by exact identities; None if that may meet a pole."""
     copies, nodes = {old: new}, _since(old.index, [node])
     for inner in nodes or ():
         operation, (a, *rest) = inner.operation, (copies.get(x, x) for x in inner.operands)
-        if (
-            operation is None
-            or operation in ops.ROUNDINGS
-            or (operation is RECIPROCAL and a.value == 0)
-        ):
+        if operation is None or operation in ops.ROUNDINGS:
+            return None
+        # A divisor such as tanh(0) is zero without being the constant 0.
+        is_nonzero = a.value or a.sign is Sign.POSITIVE
+        if operation is RECIPROCAL and a is not inner.operands[0] and not is_nonzero:
             return None
         if operation in (ADD, MULTIPLY):
             copies[inner] = a + rest[0] if operation is ADD else a * rest[0]
@@ -107,6 +107,12 @@ def _extended(condition: Node, limit: Term, branch: Term) -> Term | None:
     if len(equalities) != 1 or not (others := tests - set(equalities)) <= needs:
         return None
     b, a = sorted(equalities[0].operands, key=lambda node: (node.varies, node.index))
+    # A divisor that is left may vanish there, and a later product would cancel it.
+    divisors = (y for y, k in quotients.factors_of(branch.node) if k < 0)
+    if any(
+        quotients.is_nonzero(y, a - b) and not quotients.is_nonzero(y, graph.one) for y in divisors
+    ):
+        return None
     there = _simplified(branch.node, a, b)
     if there is None or there is not _simplified(limit.node, a, b):
         return None

@@ -315,6 +315,18 @@ def test_atan2_at_the_origin_heeds_the_sign_of_zero():
     assert enclosed(lambda a, b: jnp.arctan2(a, -b), [0, -1], [1, 0]).value.upper >= np.pi
 
 
+def test_an_exponent_or_an_order_that_is_constant_or_nan_keeps_its_domain():
+    def power(a, b):
+        return ((a + 0j) ** jnp.where(b > 0, 0.5, jnp.nan)).real
+
+    def trigamma(a, b):
+        return lax.polygamma(jnp.where(b > 0, 1.0, jnp.nan), a)
+
+    for fun in (power, trigamma):
+        assert enclosed(fun, [2, 1], [3, 2]).defined
+        assert not enclosed(fun, [2, -2], [3, -1]).defined
+
+
 def test_a_complex_reciprocal_has_its_exact_range():
     bounds = enclosed(lambda a, b: (1 / (a + 1j * b)).imag, [1, 0.01], [1, 100]).value
     np.testing.assert_allclose(ends(bounds), [-0.5, -100 / 10001])

@@ -179,7 +179,7 @@ def _integer_pow(z: Complex, y: int, **_: Any) -> Complex:
 
 def _real_power(z: Complex, exponent: Term) -> Complex:
     """The principal value. The real rule for the modulus settles what happens at 0."""
-    if z.is_real and exponent.node.value == 0.5:
+    if z.is_real and exponent.node.value == 0.5 and not exponent.domain:
         a = z.real.node
         return Pair(ops.SQRT(ops.MAX(a, 0)), ops.SQRT(ops.MAX(-a, 0)), ops.ABS(a)).on([z])
     size = scalar_rules.apply("pow", derived(value_of(z).modulus, parts(z)), exponent)

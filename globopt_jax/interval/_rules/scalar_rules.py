@@ -169,6 +169,7 @@ def _polygamma(order: Term, x: Term, **_: Any) -> Term:
             f"Its order must be a constant integer from 0 to {_MAX_POLYGAMMA_ORDER}."
         )
     y = _function(special.polygamma(int(n)), special.off_poles_of_gamma)(x)
+    y = derived(y.node, [y, order])
     # Below about -8, what XLA computes is not this function.
     return unknown_unless(ops.nonnegative(x.node), y) if n else y
 

@@ -1,3 +1,4 @@
+import signal
 import tarfile
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 
 import globopt_jax as go
 from globopt_jax.interval._arithmetic import rounding
-from globopt_jax.interval._programs import program
+from globopt_jax.interval._programs import dataflow, program
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -19,6 +20,8 @@ def pytest_configure(config):
         "jax_compilation_cache_dir", str(config.cache.mkdir(f"jax-{jax.__version__}"))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # A job in the background ignores Ctrl-C, which some tests send.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
@@ -70,8 +73,8 @@ def no_outward_rounding(monkeypatch):
     """Remove the padding, to show that a test of soundness can fail."""
 
     def forget_compiled_rules():
-        program._machine.cache_clear()
-        program._branch.cache_clear()
+        for cached in (program._batched, program._branch, dataflow.on_rows):
+            cached.cache_clear()
 
     forget_compiled_rules()
     monkeypatch.setattr(rounding, "_pad", lambda x, ulps: jnp.zeros_like(x))

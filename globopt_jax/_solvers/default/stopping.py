@@ -52,9 +52,7 @@ class Returns(Record):
     def tolerance(self, task: Task) -> Array:
         """Return the difference from the best value that counts as none, even if that is 0."""
         rounding = task.eps**0.45 if task.constrained else task.eps**0.6
-        # Where all variables are integers, a descent leaves no error in the value.
-        inexact = jnp.any(~task.integer_mask & (task.width > 0))
-        return rounding * jnp.abs(self.fun) + jnp.where(inexact, tuning.SAME_VALUE * self.scale, 0)
+        return rounding * jnp.abs(self.fun) + tuning.SAME_VALUE * self.scale
 
     def is_beaten(self, task: Task, best: Point) -> Array:
         excess = task.excess(best.violation)

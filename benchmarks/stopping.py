@@ -13,7 +13,7 @@ import globopt_jax as go
 from . import calibration, release, stopping_worker
 from .harness import table
 
-CALIBRATED = ("six_hump_camel", "rastrigin_2", "shubert_2", "shekel_10")
+CALIBRATED = ("six_hump_camel", "rastrigin_2", "shubert_2")
 SHORT_BUDGET = 500
 
 

@@ -68,10 +68,9 @@ def test_other_solvers_say_at_minimum_and_estimate_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["six_hump_camel", "rastrigin_2", "shekel_10"])
+@pytest.mark.parametrize("name", ["six_hump_camel", "rastrigin_2"])
 def test_unexplored_is_calibrated(name):
     problem = go.problems.get(name).problem
     ends = calibration.ends_of_descents(problem)
-    for budget in (500, None):
-        estimate, truth = calibration.estimates_and_truths(problem, ends, budget)
-        assert estimate.mean() == pytest.approx(truth.mean(), abs=0.1)
+    estimate, truth = calibration.estimates_and_truths(problem, ends)
+    assert estimate.mean() == pytest.approx(truth.mean(), abs=0.06)

@@ -127,6 +127,7 @@ class BasinSearch(Solver[SearchState]):
                 # Each node of a tree is a descent, so a large tree counts as many rounds.
                 left = state.descents.run.nodes_left
                 counts = (left < before.nodes_left) & (left % tuning.NODES_AS_A_ROUND == 0)
+                counts &= jnp.sum(task.integer_mask & (task.width > 0)) >= tuning.MANY_INTEGERS
                 return state.replace(returns=state.returns.older(counts))
             # Values alone do not rank runs under constraints, which `Descents` cuts short itself.
             return state if task.constrained else self._cut_short(task, before, state)
@@ -250,7 +251,9 @@ class BasinSearch(Solver[SearchState]):
 
         minima, move = state.coverage.distinct, state.schedule.move
         confidence = 1 if self.whole_budget else self.confidence
-        done = is_over(task, state.returns, state.nit, minima, confidence, self.patience)
+        done = is_over(
+            task, state.returns, state.nit, minima, progress.nfev, confidence, self.patience
+        )
         closing = state.closing & ~found.gained
         descents, begun = self._leave_bounds(
             task, descents, progress.x, state.seed, done & ~closing

@@ -83,6 +83,7 @@ def is_over(
     returns: Returns,
     rounds: Array,
     minima: Array,
+    evaluations: Array,
     confidence: ArrayLike,
     patience: ArrayLike,
 ) -> Array:
@@ -95,6 +96,12 @@ def is_over(
     listed = jnp.minimum(w, tuning.LISTABLE_MINIMA)
     covered = listed * (listed + 1) <= risk * n * (n - 1)
     confirmed = 2 * jnp.log2(1 + w) <= risk * m * r
+    if task.integer is not None:
+        # Among c integer points, k random ones miss a given point with the chance exp(-k / c).
+        choices = jnp.where(task.integer_mask | (task.width == 0), task.width + 1, jnp.inf)
+        confirmed |= jnp.exp(-evaluations.astype(task.dtype) / jnp.prod(choices)) < jnp.minimum(
+            risk, 1
+        )
     # Until a point is feasible there is no value to return to, and a stop claims no success.
     given_up = (risk > 0) & (m > patience * tuning.infeasible_rounds(free_count(task)))
     return (returns.count > 0) & jnp.where(returns.excess > 0, given_up, covered & confirmed)

@@ -111,7 +111,8 @@ NODES_ALONE = 10_000
 WAITING_NODES = 24
 """The most nodes that wait their turn. Any more are dropped."""
 NODES_AS_A_ROUND = 2
-"""How many nodes the stopping rule counts as one round."""
+MANY_INTEGERS = 10
+"""How many nodes the stopping rule counts as one round, where many integers make trees costly."""
 RESTING_STEP = 1e-4
 CLEARLY_FRACTIONAL = 0.01
 """A node is split once its steps are this short, if an integer is this far from whole."""

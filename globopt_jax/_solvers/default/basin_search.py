@@ -145,9 +145,7 @@ class BasinSearch(Solver[SearchState]):
     def _propose(self, task: Task, state: SearchState) -> Request:
         """Ask for the block of candidates of this round's move."""
         descents, centre = state.descents, state.origin.x
-        move, seed = state.schedule.move, random.fold(state.seed, state.nit)
-        draws = random.uniform(seed, (BLOCK + 1, task.n), task.dtype)
-        draws, spare = draws[1:], draws[0, 0]
+        move, (seed, draws, spare) = state.schedule.move, _draw(task, state)
         radius = state.radius * (0.5 + spare)
         near = move == Move.NEAR_ON_AXIS
         moves = [
@@ -233,7 +231,9 @@ class BasinSearch(Solver[SearchState]):
         """After a step of a descent, end it if it is heading for a known minimum or hopeless."""
         run, archive = state.descents.run, state.descents.archive
         trend = state.trend.after(task, self.local, before, run, state.origin.fun)
-        of_interest = (state.schedule.move == Move.UNIFORM) | (run.fun < jnp.max(archive.fun))
+        uniform = state.schedule.move == Move.UNIFORM
+        trend = trend.replace(first=jnp.where(uniform & ~before.started, run.fun, trend.first))
+        of_interest = uniform | (run.fun < jnp.max(archive.fun))
         # Until a whole descent has confirmed the best value, another may improve on it.
         unconfirmed = jnp.where(state.returns.count < 2, jnp.min(archive.fun), -jnp.inf)
         run = joined(task, trend.ended(task, run, of_interest), archive, unconfirmed)
@@ -243,10 +243,8 @@ class BasinSearch(Solver[SearchState]):
         """Close a round, and decide whether and how to go on."""
         descents, outcome = state.descents.close(task, self.local, progress)
         state = state.replace(descents=descents)
-        found, evolved = (
-            review.judge(task, state, outcome, progress),
-            state.schedule.move == Move.EVOLUTION,
-        )
+        found = review.judge(task, state, outcome, progress)
+        evolved = state.schedule.move == Move.EVOLUTION
         state = review.adapted(task, review.counted(task, state, found), found)
 
         minima, move = state.coverage.distinct, state.schedule.move
@@ -261,13 +259,16 @@ class BasinSearch(Solver[SearchState]):
         move = jnp.where(begun, jnp.int32(Move.AROUND), move)
         evolution = state.evolution
         if evolution is not None:
-            rugged, seed = (
-                ~done & (minima >= tuning.RUGGED_MINIMA),
-                random.fold(state.seed, -1 - state.nit),
-            )
+            rugged = ~done & (minima >= tuning.RUGGED_MINIMA)
+            seed = random.fold(state.seed, -1 - state.nit)
             evolution = evolution.reviewed(evolved, found.gained, found.reached)
             evolution = evolution.begin_if_due(task, seed, rugged, progress)
             move = jnp.where(evolution.active, jnp.int32(Move.EVOLUTION), move)
+        if not task.features:
+            # A uniform start needs no screening, for which a whole block would be evaluated.
+            seed, draws, _spare = _draw(task, state)
+            x, uniform = proposals.uniform(task, draws)[0], (move == Move.UNIFORM) & ~done
+            descents = descents.begin(task, self.local, x, tuning.GLOBAL_REACH, seed, uniform)
         return state.replace(
             descents=descents,
             evolution=evolution,
@@ -313,3 +314,10 @@ class BasinSearch(Solver[SearchState]):
     def report(self, task: Task, state: SearchState, progress: Progress) -> Report:
         report = state.descents.report(task, progress)
         return report.replace(unexplored=state.coverage.unexplored(task))
+
+
+def _draw(task: Task, state: SearchState) -> tuple[Array, Array, Array]:
+    """Return this round's seed, a block of uniform numbers, and one more."""
+    seed = random.fold(state.seed, state.nit)
+    draws = random.uniform(seed, (BLOCK + 1, task.n), task.dtype)
+    return seed, draws[1:], draws[0, 0]

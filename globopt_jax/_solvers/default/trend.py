@@ -19,7 +19,7 @@ class Trend(Record):
     """The course of the descent under way.
 
     Attributes:
-        first: The value at its start, if that was screened, or inf.
+        first: The value at its start, or inf for a descent that only polishes.
         gain: That of its latest step.
         slow: How many steps in a row have been hopeless.
     """

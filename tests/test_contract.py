@@ -21,7 +21,7 @@ every_entry = pytest.mark.parametrize(
     [pytest.param(e, id=e.name, marks=pytest.mark.xdist_group(e.name)) for e in ENTRIES],
     scope="module",
 )
-# Each of these compiles every solver once more. CI runs them; `scripts/test -m full` does too.
+# Each of these compiles every solver once more. `scripts/test -m full` runs them.
 compiles_again = pytest.mark.full
 
 

@@ -16,7 +16,7 @@ from ..._model.task import Task
 from . import tuning
 from .moves import Move
 
-_MOVES = np.arange(len(Move))
+_MOVES = np.arange(len(Move), dtype=np.int32)
 _SHARED = -1
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 

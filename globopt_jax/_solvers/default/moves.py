@@ -36,7 +36,7 @@ def is_scan(move: Array) -> Array:
     return (move == Move.ALONG_AXIS) | (move == Move.NEAR_ON_AXIS)
 
 
-_MOVES = np.arange(len(Move))
+_MOVES = np.arange(len(Move), dtype=np.int32)
 
 
 class Schedule(Record):

@@ -69,6 +69,7 @@ class Shubert(Solver[_State]):
     rtol: Any = 0.0
     capacity: int | None = static(default=None)
 
+    _takes_many_steps: ClassVar = True
     ranges: ClassVar = {
         "lipschitz": (0, 1e30),
         "atol": (0, jnp.inf),
